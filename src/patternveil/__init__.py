@@ -1,0 +1,1 @@
+"""Pattern-level differential privacy for complex event processing."""

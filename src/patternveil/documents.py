@@ -1,0 +1,166 @@
+"""TOML documents, validated with messages that name the file, the line and the key."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from patternveil.errors import InputError, QueryError, suggestion
+
+StrPath = str | os.PathLike[str]
+Key = Sequence[str | int]
+Model = TypeVar("Model", bound=BaseModel)
+
+_KEY_PART = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
+_DOTTED_KEY = rf"{_KEY_PART}(?:\s*\.\s*{_KEY_PART})*"
+_TABLE_LINE = re.compile(rf"\s*\[\s*({_DOTTED_KEY})\s*\]")
+_VALUE_LINE = re.compile(rf"\s*({_DOTTED_KEY})\s*=\s*")
+
+
+class Section(BaseModel):
+    """A frozen table of settings that refuses unknown keys, since a typo could drop protection."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, dict) else ():
+            if key not in known:
+                raise KeyFaultError(key, f"unknown key. {suggestion(str(key), known)}")
+        return table
+
+
+class KeyFaultError(ValueError):
+    """Raised by a section's validator to blame one of its keys, given in dotted parts."""
+
+    def __init__(self, key: str | Key, cause: str) -> None:
+        super().__init__(cause)
+        self.key = (key,) if isinstance(key, str) else tuple(key)
+
+
+def one_of(literal: Any) -> str:
+    """The members of a Literal type, spelt for a message."""
+    return ", ".join(f'"{member}"' for member in get_args(literal))
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark at the start of a file declares."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) else None
+
+
+def read_text(path: StrPath) -> str:
+    """A small file's text, with plain line ends."""
+    try:
+        content = Path(path).read_bytes()
+        text = content.decode(marked_encoding(content) or "utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def first_fault(error: ValidationError, data: Any) -> tuple[Key, str]:
+    """The key and the cause of the first fault that Pydantic found in `data`."""
+    fault = error.errors()[0]
+    key: list[str | int] = []
+    for depth, part in enumerate(fault["loc"], start=1):
+        if (isinstance(data, dict) and part in data) or (
+            isinstance(data, list) and isinstance(part, int) and part < len(data)
+        ):
+            key.append(part)
+            data = data[part]  # type: ignore[index]
+        elif fault["type"] == "missing" and depth == len(fault["loc"]):
+            key.append(part)
+        # Any other part names a member of a union, which the user never wrote.
+    context = fault.get("ctx", {})
+    if isinstance(raised := context.get("error"), KeyFaultError):
+        return [*key, *raised.key], str(raised)
+    if raised is not None:
+        return key, str(raised)
+    if fault["type"] == "missing":
+        return key, "missing. Add it."
+    if fault["type"].startswith("union_tag"):
+        tag = context["discriminator"].strip("'")
+        expected = context.get("expected_tags")
+        return [*key, tag], f"must be one of {expected}." if expected else "missing. Add it."
+    return key, re.sub(r"^(Input|Value) should", "must", fault["msg"]) + "."
+
+
+def dotted(key: Key) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+
+
+@dataclass(frozen=True)
+class Document:
+    """The text of a TOML file, and the name by which messages call it."""
+
+    text: str
+    name: str
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        return cls(read_text(path), str(path))
+
+    def validate(self, model: type[Model]) -> Model:
+        try:
+            data = tomllib.loads(self.text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{self.name}: not valid TOML: {error}.") from None
+        try:
+            return model.model_validate(data)
+        except ValidationError as error:
+            raise self.error(*first_fault(error, data)) from None
+
+    def error(self, key: Key, cause: str) -> InputError:
+        line, _ = self._locate(key)
+        place = f"{self.name}, line {line}" if line else self.name
+        return InputError(f"{place}: {dotted(key)}: {cause}" if key else f"{place}: {cause}")
+
+    @contextmanager
+    def blaming_query(self, key: Key, query: str) -> Iterator[None]:
+        """Turn a QueryError into an InputError that points into this file."""
+        try:
+            yield
+        except QueryError as error:
+            line, value = self._locate(key)
+            line += error.line - 1 + (value in ('"""', "'''"))
+            text = [*query.split("\n"), ""][min(error.line - 1, query.count("\n") + 1)]
+            start = max(0, error.column - 60)
+            raise InputError(
+                f"{self.name}, line {line}: {dotted(key)}, {error}\n"
+                f"    {text[start : start + 100]}\n    {'^':>{error.column - start}}"
+            ) from None
+
+    def _locate(self, key: Key) -> tuple[int, str]:
+        """The line that sets the longest prefix of `key` (0 if none), and its value's text."""
+        best = (0, 0, "")
+        table: list[str] = []
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            if found := _TABLE_LINE.match(line):
+                parts = table = _split_key(found[1])
+            elif found := _VALUE_LINE.match(line):
+                parts = table + _split_key(found[1])
+            else:
+                continue
+            if len(parts) > best[0] and parts == list(key[: len(parts)]):
+                best = (len(parts), number, line[found.end() :].strip())
+        return best[1:]
+
+
+def _split_key(text: str) -> list[str]:
+    return [part.strip("\"'") for part in re.findall(_KEY_PART, text)]

@@ -1,0 +1,138 @@
+"""What a file declares about its events: the stream, the attributes and the areas."""
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from patternveil.documents import KeyFaultError, Section
+from patternveil.events.areas import Area
+
+# Every frame of events carries these two columns, so that a message can name a row's origin.
+FILE = "__file"
+LINE = "__line"
+PADDING = " \t\r\n\u00a0"
+
+
+def fold(text: str) -> str:
+    """The form in which names and categories are compared."""
+    return text.strip(PADDING).casefold()
+
+
+def _usable_name(name: str) -> str:
+    if not fold(name) or name.startswith(("__", "^")) or name == "*":
+        raise ValueError(f"{name!r} cannot name a column. Rename the column.")
+    return name
+
+
+ColumnName = Annotated[str, AfterValidator(_usable_name)]
+
+
+class Stream(Section):
+    """The `[stream]` table: where time and subject are, and how the files spell things."""
+
+    time: ColumnName
+    subject: ColumnName | None = None
+    columns: tuple[str, ...] | None = None
+    missing: tuple[str, ...] = ()
+    timezone: str = "UTC"
+    time_format: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] = "."
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f'{name!r} is no time zone. Use a name like "Europe/Oslo".') from None
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "".encode(codecs.lookup(name or "utf-8").name)
+        except (LookupError, ValueError):
+            raise ValueError(f'{name!r} is no encoding. Use a name like "cp1252".') from None
+        return name
+
+    @model_validator(mode="after")
+    def _keys_are_columns(self) -> Self:
+        if self.subject and fold(self.subject) == fold(self.time):
+            raise KeyFaultError("subject", "must be another column than time.")
+        for name in self.key_columns if self.columns is not None else ():
+            if fold(name) not in map(fold, self.columns or ()):
+                raise KeyFaultError("columns", f"must include {name!r}.")
+        return self
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return (self.subject, self.time) if self.subject else (self.time,)
+
+
+class Number(Section):
+    type: Literal["number"] = "number"
+
+
+class Text(Section):
+    type: Literal["text"] = "text"
+
+
+class Category(Section):
+    type: Literal["category"] = "category"
+    values: Annotated[tuple[str, ...], Field(min_length=1, max_length=1_000_000)]
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _codes_as_text(cls, values: object) -> object:
+        if not isinstance(values, list):
+            return values
+        return [str(value).lower() if isinstance(value, int) else value for value in values]
+
+    @field_validator("values")
+    @classmethod
+    def _distinct(cls, values: tuple[str, ...]) -> tuple[str, ...]:
+        seen = {""}
+        for value in values:
+            if fold(value) in seen:
+                raise ValueError(
+                    f"{value!r} is empty or repeats a value. Letter case and padding do not count."
+                )
+            seen.add(fold(value))
+        return values
+
+
+class Location(Section):
+    type: Literal["location"] = "location"
+    longitude: ColumnName
+    latitude: ColumnName
+
+
+Attribute = Number | Text | Category | Location
+
+
+def columns_of(name: str, attribute: Attribute) -> tuple[str, ...]:
+    """The columns that hold an attribute."""
+    if isinstance(attribute, Location):
+        return attribute.longitude, attribute.latitude
+    return (name,)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All the names that a query can use. A closed schema has no column but the declared ones."""
+
+    stream: Stream
+    attributes: Mapping[str, Attribute] = field(default_factory=dict)
+    areas: Mapping[str, Area] = field(default_factory=dict)
+    closed: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        declared = (columns_of(*named) for named in self.attributes.items())
+        return (*self.stream.key_columns, *(column for columns in declared for column in columns))

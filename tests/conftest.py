@@ -5,14 +5,18 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
 def lacking():
-    """Call with a reason when something outside the checkout is absent: a skip, or in CI a failure."""
+    """Call with a reason when a tool or data set is absent: a skip, or in CI a failure."""
     return pytest.fail if os.environ.get("CI") else pytest.skip
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -45,11 +45,6 @@ class KeyFaultError(ValueError):
     def __init__(self, key: str | Key, cause: str) -> None:
         super().__init__(cause)
         self.key = (key,) if isinstance(key, str) else tuple(key)
-
-
-def one_of(literal: Any) -> str:
-    """The members of a Literal type, spelt for a message."""
-    return ", ".join(f'"{member}"' for member in get_args(literal))
 
 
 def marked_encoding(head: bytes) -> str | None:

@@ -1,0 +1,1 @@
+"""Events: their schema, and reading, ordering and writing them."""

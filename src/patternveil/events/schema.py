@@ -40,6 +40,7 @@ class Stream(Section):
     missing: tuple[str, ...] = ()
     timezone: str = "UTC"
     time_format: str | None = None
+    repeated_hour: Literal["earliest", "latest"] | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] = "."
 

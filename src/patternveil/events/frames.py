@@ -1,0 +1,104 @@
+"""Frames of events: chosen columns, text subjects, UTC times, and each row's origin."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+
+from patternveil.errors import InputError, suggestion
+from patternveil.events.schema import FILE, LINE, PADDING, Stream, fold
+from patternveil.events.times import as_instants, why_no_time
+from patternveil.events.values import as_text
+
+# A Polars, pandas or Arrow frame. The last two are no dependencies, so they cannot be named.
+FrameLike = Any
+
+
+def wanted_columns(stream: Stream, columns: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys([*stream.key_columns, *columns]))
+
+
+def find_columns(wanted: Sequence[str], present: Sequence[str], source: str) -> list[int]:
+    """Where each wanted column is. An exact name wins over one in another case or padding."""
+    positions = []
+    for name in wanted:
+        found = [at for at, other in enumerate(present) if other == name] or [
+            at for at, other in enumerate(present) if fold(other) == fold(name)
+        ]
+        if not found:
+            raise InputError(f"{source}: there is no column {name!r}. {suggestion(name, present)}")
+        if len(found) > 1:
+            raise InputError(
+                f"{source}: {len(found)} columns are named {name!r}. Rename all but one."
+            )
+        positions.append(found[0])
+    return positions
+
+
+def with_origin(rows: pl.DataFrame, file: str | None, first_line: int) -> pl.DataFrame:
+    return rows.with_columns(
+        pl.lit(file, dtype=pl.Categorical).alias(FILE),
+        pl.int_range(first_line, first_line + rows.height, dtype=pl.Int64).alias(LINE),
+    )
+
+
+def place(events: pl.DataFrame, row: int) -> str:
+    """Where a row came from, for a message."""
+    file, line = events[FILE][row], events[LINE][row]
+    if file is None:
+        return f"row {line}"
+    return f"{file}, {'row' if file.lower().endswith(('.parquet', '.pq')) else 'line'} {line}"
+
+
+def tidy(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
+    """Make subjects text, and every spelling of a missing attribute null."""
+    tidied: list[pl.Expr] = [
+        pl.when(~pl.col(name).is_in(["", *stream.missing])).then(pl.col(name))
+        for name, dtype in rows.schema.items()
+        if dtype == pl.String and name not in stream.key_columns
+    ]
+    if stream.subject:
+        subjects = pl.lit(as_text(rows[stream.subject]))
+        tidied.append(subjects.str.strip_chars(PADDING).fill_null("").alias(stream.subject))
+    return rows.with_columns(tidied)
+
+
+def as_rows(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.DataFrame:
+    """A caller's frame as tidy rows, their times still unread."""
+    wanted = wanted_columns(stream, columns)
+    if isinstance(frame, pl.LazyFrame):
+        frame = frame.collect()
+    if type(frame).__module__.partition(".")[0] == "pandas" and hasattr(frame, "columns"):
+        positions = find_columns(wanted, [str(name) for name in frame.columns], "the frame")
+        chosen = [_from_pandas(frame.iloc[:, position]) for position in positions]
+    elif isinstance(frame, pl.DataFrame) or hasattr(frame, "__arrow_c_stream__"):
+        frame = frame if isinstance(frame, pl.DataFrame) else pl.DataFrame(frame)
+        chosen = [frame.to_series(at) for at in find_columns(wanted, frame.columns, "the frame")]
+    else:
+        raise InputError(f"expected a Polars, pandas or Arrow frame, not {type(frame).__name__}.")
+    rows = pl.DataFrame(dict(zip(wanted, chosen, strict=True)))
+    return tidy(with_origin(rows, None, 1), stream)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    # A column of objects may mix types. That must not raise, as its values may be protected.
+    if column.dtype == object:
+        return as_text(pl.Series(column.where(column.notna(), None).tolist(), dtype=pl.Object))
+    return pl.Series(column)
+
+
+def with_instants(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
+    instants = as_instants(rows[stream.time], stream)
+    if instants.has_nulls():
+        raise no_time_error(rows, instants.is_null(), stream)
+    return rows.with_columns(instants)
+
+
+def no_time_error(rows: pl.DataFrame, timeless: pl.Series, stream: Stream) -> InputError:
+    row = timeless.arg_true()[0]
+    return InputError(f"{place(rows, row)}: {why_no_time(rows[stream.time][row], stream)}")
+
+
+def as_events(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.DataFrame:
+    """A caller's frame as events, in its own order."""
+    return with_instants(as_rows(frame, stream, columns), stream)

@@ -1,0 +1,102 @@
+"""Putting events in time order, on disk when they do not fit in memory."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import polars as pl
+
+from patternveil.events.values import as_text
+
+RUN_BYTES = 128 << 20
+BLOCKS_PER_RUN = 64
+PIECE_ROWS = 500_000
+
+
+@dataclass(frozen=True, order=True)
+class _Block:
+    """A stretch of one sorted run. Blocks sort as their first events do."""
+
+    first_time: int
+    run: int
+    start: int
+    path: Path
+
+
+def by_time(events: pl.DataFrame, time: str) -> pl.DataFrame:
+    """Sorted by time, ties in input order."""
+    return events if events[time].is_sorted() else events.sort(time, maintain_order=True)
+
+
+def in_time_order(pieces: Iterable[pl.DataFrame], time: str) -> Iterator[pl.DataFrame]:
+    """All the pieces' events by time, ties in input order. Reads all before it yields any."""
+    runs = (by_time(run, time) for run in _runs(pieces))
+    started = [run for run in (next(runs, None), next(runs, None)) if run is not None]
+    if len(started) < 2:
+        for run in started:
+            yield from run.iter_slices(PIECE_ROWS)
+        return
+    # The folder holds raw events. It is readable by its owner alone.
+    with tempfile.TemporaryDirectory(prefix="patternveil-") as folder:
+        all_runs = chain((started.pop(0) for _ in range(2)), runs)
+        blocks = [
+            block
+            for at, run in enumerate(all_runs)
+            for block in _spill(run, at, time, Path(folder))
+        ]
+        yield from _merge(sorted(blocks), time)
+
+
+def joined(pieces: list[pl.DataFrame]) -> pl.DataFrame:
+    """One frame. A column that files of different formats typed differently becomes text."""
+    first = pieces[0].schema
+    mixed = {n for piece in pieces for n, dtype in piece.schema.items() if dtype != first[n]}
+    return pl.concat(piece.with_columns(as_text(piece[n]) for n in mixed) for piece in pieces)
+
+
+def _runs(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    waiting: list[pl.DataFrame] = []
+    size = 0.0
+    for piece in pieces:
+        if size >= RUN_BYTES:
+            yield joined(waiting)
+            waiting, size = [], 0
+        waiting.append(piece)
+        # Polars' estimate leaves out the 16-byte view that each text cell has.
+        size += piece.estimated_size() + 16 * piece.height * piece.dtypes.count(pl.String())
+    if waiting:
+        yield joined(waiting)
+
+
+def _spill(events: pl.DataFrame, run: int, time: str, folder: Path) -> Iterator[_Block]:
+    for start, rows in enumerate(events.iter_slices(events.height // BLOCKS_PER_RUN + 1)):
+        path = folder / f"{run}-{start}.arrow"
+        rows.write_ipc(path)
+        yield _Block(rows[time].to_physical()[0], run, start, path)
+
+
+def _merge(blocks: list[_Block], time: str) -> Iterator[pl.DataFrame]:
+    """Load blocks in order, and yield the events that precede every block still on disk."""
+    loaded: dict[int, pl.DataFrame] = {}
+    fresh_rows = 0
+    for block, following in zip(blocks, [*blocks[1:], None], strict=True):
+        rows = pl.read_ipc(block.path.read_bytes())
+        block.path.unlink()
+        loaded[block.run] = pl.concat([loaded[block.run], rows]) if block.run in loaded else rows
+        fresh_rows += rows.height
+        if following and fresh_rows < PIECE_ROWS:
+            continue
+        ready = []
+        for run, rows in sorted(loaded.items()):
+            count = rows.height
+            if following:
+                times = rows[time].to_physical()
+                count = times.search_sorted(
+                    following.first_time, "right" if run <= following.run else "left"
+                )
+            ready.append(rows.head(count))
+            loaded[run] = rows.slice(count)
+        fresh_rows = 0
+        yield by_time(joined(ready), time)

@@ -1,0 +1,178 @@
+"""Reading times. Each value is read by itself, so that no row changes the meaning of another."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.events.durations import to_micros
+from patternveil.events.schema import PADDING, Stream
+from patternveil.events.values import as_numbers, as_text, cell_text
+
+INSTANT = pl.Datetime("us", "UTC")
+
+# Years outside this range come from two-digit years and from numbers that are no times.
+_EARLIEST = to_micros(datetime(1000, 1, 1, tzinfo=UTC))
+_LATEST = to_micros(datetime(9000, 1, 1, tzinfo=UTC))
+# Formats without %.f come first: Polars reads them several times faster.
+_ISO_FORMATS = (
+    *(
+        f"%Y-%m-%d{gap}{clock}{zone}"
+        for clock in ("%H:%M:%S", "%H:%M:%S%.f", "%H:%M")
+        for gap in "T "
+        for zone in ("", "Z", "%#z", " UTC")
+    ),
+    "%Y-%m-%d",
+    "%Y/%m/%d %H:%M:%S%.f",
+    "%Y/%m/%d %H:%M",
+    "%Y/%m/%d",
+)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:[0-5]\d)?")
+_EPOCH_UNITS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
+_LARGEST_SECONDS = 10**11
+
+_Reader = Callable[[pl.Series], pl.Series]
+
+
+def as_instants(cells: pl.Series, stream: Stream) -> pl.Series:
+    """UTC instants; null where a cell is no time."""
+    if cells.dtype in (pl.Datetime, pl.Date):
+        micros = _in_zone(
+            cells.cast(pl.Datetime("us")) if cells.dtype == pl.Date else cells, stream
+        )
+    elif cells.dtype.is_numeric() and "%" not in (stream.time_format or ""):
+        micros = _from_epoch(cells, stream)
+    else:
+        micros = _from_text(as_text(cells), stream)
+    plausible = micros.is_between(_EARLIEST, _LATEST)
+    if not plausible.all():
+        micros = pl.select(pl.when(plausible).then(micros)).to_series()
+    return micros.cast(INSTANT).alias(cells.name)
+
+
+def parse_instant(cell: object, stream: Stream) -> int:
+    """One time, in microseconds from the epoch. Common spellings are read without Polars."""
+    instant = cell
+    if isinstance(cell, str) and not stream.time_format and _PLAIN_ISO.fullmatch(cell):
+        with suppress(ValueError):
+            instant = datetime.fromisoformat(cell)
+    if isinstance(instant, datetime) and 1000 < instant.year < 8999:
+        if instant.tzinfo is not None:
+            return to_micros(instant)
+        if stream.timezone == "UTC":
+            return to_micros(instant.replace(tzinfo=UTC))
+    if type(cell) is int and abs(cell) < _LARGEST_SECONDS // 10 and not stream.time_format:
+        return cell * 1_000_000
+    is_native = isinstance(cell, datetime) and cell == cell  # pandas' NaT is not equal to itself
+    micros = as_instants(pl.Series([cell if is_native else cell_text(cell)]), stream).to_physical()
+    if micros[0] is None:
+        raise InputError(why_no_time(cell, stream))
+    return int(micros[0])
+
+
+def why_no_time(cell: object, stream: Stream) -> str:
+    text = cell_text(cell)
+    if not text:
+        return f"the time ({stream.time}) is blank. Every event needs one."
+    in_utc = stream.model_copy(update={"timezone": "UTC"})
+    if as_instants(pl.Series([text]), in_utc).null_count() == 0:
+        return (
+            f"the clocks in {stream.timezone} skip or repeat {text!r}. Write the time with its "
+            'offset, or for a repeated hour set repeated_hour = "earliest" under [stream].'
+        )
+    if stream.time_format:
+        return f"{text[:80]!r} does not fit time_format = {stream.time_format!r} under [stream]."
+    return (
+        f"{text[:80]!r} is not an ISO 8601 time or a Unix time. Say how {stream.time} is written "
+        'under [stream], for example time_format = "%d/%m/%Y %H:%M".'
+    )
+
+
+def _from_text(text: pl.Series, stream: Stream) -> pl.Series:
+    """Read with whichever spelling fits the first unread cell, until none is left or none fits."""
+    micros = pl.Series(dtype=pl.Int64).extend_constant(None, len(text))
+    readers = list(_readers(stream))
+    if stream.time_format and "%" in stream.time_format:
+        micros = readers.pop(0)(text.str.strip_chars(PADDING))
+    elif reader := _first_fit(readers, text):
+        micros = reader(text)
+    if micros.null_count() == text.null_count():
+        return micros
+    text = text.str.strip_chars(PADDING)
+    while readers and len(unread := (micros.is_null() & text.is_not_null()).arg_true()):
+        rest = text.gather(unread)
+        reader = _first_fit(readers, rest) or readers[0]
+        readers.remove(reader)
+        micros = micros.scatter(unread, reader(rest))
+    return micros
+
+
+def _first_fit(readers: list[_Reader], text: pl.Series) -> _Reader | None:
+    return next((read for read in readers if read(text.head(1)).null_count() == 0), None)
+
+
+def _readers(stream: Stream) -> Iterator[_Reader]:
+    declared = stream.time_format or ""
+    if "%" in declared:
+        yield partial(_from_format, time_format=declared, stream=stream)
+        # Released events are in ISO 8601 whatever the raw files hold.
+        yield partial(_from_format, time_format="%Y-%m-%dT%H:%M:%S%.fZ", stream=stream)
+        return
+    if declared and declared not in _EPOCH_UNITS:
+        raise InputError(
+            f"time_format = {declared!r} under [stream] is neither a format such as "
+            f'"%d/%m/%Y %H:%M" nor one of {", ".join(_EPOCH_UNITS)}.'
+        )
+    for time_format in _ISO_FORMATS:
+        yield partial(_from_format, time_format=time_format, stream=stream)
+    yield partial(_from_epoch, stream=stream)
+
+
+def _from_format(text: pl.Series, time_format: str, stream: Stream) -> pl.Series:
+    try:
+        parsed = text.str.to_datetime(time_format, time_unit="us", strict=False, cache=False)
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"time_format = {time_format!r} under [stream]: {cause}") from None
+    if time_format.endswith(("Z", " UTC")):
+        return parsed.to_physical()
+    return _in_zone(parsed, stream)
+
+
+def _in_zone(times: pl.Series, stream: Stream) -> pl.Series:
+    assert isinstance(times.dtype, pl.Datetime)
+    if times.dtype.time_zone is None and stream.timezone != "UTC":
+        times = times.dt.replace_time_zone(
+            stream.timezone, ambiguous=stream.repeated_hour or "null", non_existent="null"
+        )
+    return times.dt.cast_time_unit("us").to_physical()
+
+
+def _from_epoch(cells: pl.Series, stream: Stream) -> pl.Series:
+    """Unix times. Without a declared unit, a value's size tells it."""
+    real = pl.lit(as_numbers(cells, stream))
+    size = real.abs()
+    nanos_each = (
+        pl.lit(_EPOCH_UNITS[stream.time_format])
+        if stream.time_format in _EPOCH_UNITS
+        else pl.when(size < _LARGEST_SECONDS)
+        .then(10**9)
+        .when(size < _LARGEST_SECONDS * 10**3)
+        .then(10**6)
+        .when(size < _LARGEST_SECONDS * 10**6)
+        .then(10**3)
+        .otherwise(1)
+    )
+    micros = (real * (nanos_each / 1000)).round().cast(pl.Int64, strict=False)
+    if not cells.dtype.is_float():
+        # A float cannot hold nanoseconds since 1970 exactly.
+        micros = (
+            pl.when(nanos_each == 1)
+            .then(cells.cast(pl.Int64, strict=False) // 1000)
+            .otherwise(micros)
+        )
+    return pl.select(micros).to_series()

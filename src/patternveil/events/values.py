@@ -1,0 +1,73 @@
+"""Raw cells as numbers, text and categories: for whole columns, and alike for single values."""
+
+import math
+import re
+from datetime import date
+from decimal import Decimal
+
+import polars as pl
+
+from patternveil.events.schema import PADDING, Category, Stream, fold
+
+_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)", re.I)
+_LARGEST_PLAIN_INTEGER = 1e15
+
+
+def as_numbers(cells: pl.Series, stream: Stream) -> pl.Series:
+    """Float64 values; null where a cell is blank or no number."""
+    if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+        return cells.cast(pl.Float64)
+    text = as_text(cells)
+    if stream.decimal == ",":
+        text = text.str.replace(",", ".", literal=True)
+    numbers = text.cast(pl.Float64, strict=False)
+    if numbers.null_count() > text.null_count():
+        return text.str.strip_chars(PADDING).cast(pl.Float64, strict=False)
+    return numbers
+
+
+def as_number(cell: object, stream: Stream) -> float | None:
+    if isinstance(cell, float):
+        return cell
+    text = str(int(cell) if isinstance(cell, int) else cell).strip(PADDING)
+    if stream.decimal == ",":
+        text = text.replace(",", ".", 1)
+    return float(text) if text.isascii() and _NUMBER.fullmatch(text) else None
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    """Text; a whole float loses its ".0", as pandas makes floats of codes that have gaps."""
+    if cells.dtype == pl.String:
+        return cells
+    if cells.dtype.is_integer() or cells.dtype in (pl.Boolean, pl.Categorical, pl.Enum, pl.Null):
+        return cells.cast(pl.String)
+    return pl.Series(cells.name, map(cell_text, cells.to_list()), dtype=pl.String)
+
+
+def cell_text(cell: object) -> str | None:
+    if cell is None or isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, float | Decimal):
+        number = float(cell)
+        if math.isnan(number):
+            return None
+        if number.is_integer() and abs(number) < _LARGEST_PLAIN_INTEGER:
+            return str(int(number))
+    return cell.isoformat() if isinstance(cell, date) else str(cell)
+
+
+def codes_by_fold(category: Category) -> dict[str, int]:
+    return {fold(value): code for code, value in enumerate(category.values)}
+
+
+def category_codes(cells: pl.Series, category: Category) -> pl.Series:
+    """Each cell's position among the declared values, whatever its case or padding; else null."""
+    text = as_text(cells)
+    codes = codes_by_fold(category)
+    spellings = text.drop_nulls().unique()
+    found = pl.Series([codes.get(fold(spelling)) for spelling in spellings], dtype=pl.Int64)
+    if spellings.is_empty():
+        return text.cast(pl.Int64)
+    return text.replace_strict(spellings, found, default=None, return_dtype=pl.Int64)

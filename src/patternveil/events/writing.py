@@ -1,0 +1,81 @@
+"""Writing frames as CSV, JSON Lines or Parquet."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import BinaryIO
+
+import polars as pl
+
+from patternveil.documents import StrPath
+from patternveil.errors import InputError
+from patternveil.events.formulas import guard
+from patternveil.events.sources import STANDARD_STREAM, Format, format_of
+from patternveil.files import atomic_file
+
+BATCH_ROWS = 250_000
+ISO_8601 = "%Y-%m-%dT%H:%M:%S%.fZ"
+
+
+def output_format(path: StrPath) -> Format:
+    name = os.fspath(path)
+    if found := format_of(name):
+        return found
+    if not Path(name).suffix:
+        return "csv"
+    raise InputError(f"{name}: the name of an output must end in .csv, .jsonl or .parquet.")
+
+
+def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
+    """Write at least one frame, all of one schema, atomically. Returns the number of rows."""
+    file_format = output_format(path)
+    is_standard = os.fspath(path) == STANDARD_STREAM
+    separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
+    rows = 0
+    with nullcontext(sys.stdout.buffer) if is_standard else atomic_file(path) as file:
+        if file_format == "parquet":
+            return _write_parquet(_even_batches(frames), file)
+        for number, batch in enumerate(_even_batches(frames)):
+            if file_format == "jsonl":
+                batch.with_columns(pl.col(pl.Datetime).dt.strftime(ISO_8601)).write_ndjson(file)
+            else:
+                _write_csv(batch, file, separator, with_header=number == 0)
+            rows += batch.height
+        file.flush()
+    return rows
+
+
+def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Recut to a fixed size. The input was cut by raw bytes, which the layout must not show."""
+    rest: pl.DataFrame | None = None
+    for frame in frames:
+        rest = frame if rest is None else pl.concat([rest, frame], how="vertical_relaxed")
+        while rest.height > BATCH_ROWS:
+            yield rest.head(BATCH_ROWS).rechunk()
+            rest = rest.slice(BATCH_ROWS)
+    if rest is not None:
+        yield rest.rechunk()
+
+
+def _write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
+    texts = [name for name, dtype in batch.schema.items() if dtype == pl.String]
+    batch.with_columns(
+        *(guard(pl.col(name)).alias(name) for name in texts),
+        # Polars formats a time with no zone twice as fast.
+        pl.col(pl.Datetime).dt.replace_time_zone(None),
+    ).write_csv(file, include_header=with_header, separator=separator, datetime_format=ISO_8601)
+
+
+def _write_parquet(batches: Iterable[pl.DataFrame], file: BinaryIO) -> int:
+    """Polars cannot append to a Parquet file, so the batches wait on disk."""
+    with tempfile.TemporaryDirectory(prefix="patternveil-") as folder:
+        parts, rows = [], 0
+        for number, batch in enumerate(batches):
+            parts.append(Path(folder, f"{number}.parquet"))
+            batch.write_parquet(parts[-1], compression="lz4", row_group_size=BATCH_ROWS)
+            rows += batch.height
+        pl.scan_parquet(parts, glob=False).sink_parquet(file, row_group_size=BATCH_ROWS)
+    return rows

@@ -1,0 +1,1 @@
+"""The query language: grammar, syntax tree, checks and compilation. It never loads Numba."""

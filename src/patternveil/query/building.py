@@ -1,0 +1,339 @@
+"""From the parser's tree to syntax nodes. Each method is named after a rule of the grammar."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from lark import Token, Tree
+
+from patternveil.errors import InputError, QueryError
+from patternveil.events.durations import parse_duration
+from patternveil.query import syntax as s
+from patternveil.query.functions import AGGREGATES, ALIASES, NAVIGATIONS
+
+MAX_COUNT = 1_000_000_000
+
+Quantifier = tuple[int, int | None]
+
+
+@dataclass(frozen=True)
+class _Clause(s.Node):
+    title: str
+    field: str
+    content: object
+
+
+def build(tree: Tree[Token]) -> s.Node:
+    return cast(s.Node, _built(tree))
+
+
+def _built(tree: Any) -> Any:
+    if not isinstance(tree, Tree):
+        return tree
+    rules = _Rules(tree.meta.line, tree.meta.column)
+    built = getattr(rules, tree.data)(*map(_built, tree.children))
+    if isinstance(built, s.Node):
+        return replace(built, **rules.at)
+    return built
+
+
+def _whole(token: Token) -> int:
+    if not token.isdigit() or len(token) > 18 or int(token) > MAX_COUNT:
+        cause = f"expected a whole number up to {MAX_COUNT:,}."
+        raise QueryError(cause, token.line or 1, token.column or 1)
+    return int(token)
+
+
+class _Place:
+    def __init__(self, line: int, column: int) -> None:
+        self.at: dict[str, Any] = {"line": line, "column": column}
+
+    def error(self, cause: str) -> QueryError:
+        return QueryError(cause, **self.at)
+
+
+class _ClauseRules(_Place):
+    def query(self, *clauses: _Clause) -> s.Query:
+        contents: dict[str, Any] = {}
+        for clause in clauses:
+            if clause.field in contents:
+                raise clause.error(f"{clause.title} appears twice. Keep one.")
+            contents[clause.field] = clause.content
+        if "pattern" not in contents:
+            raise self.error("the query has no PATTERN. Add one, as in PATTERN (A B).")
+        return s.Query(**contents)
+
+    def partition_by(self, *keys: s.Column) -> _Clause:
+        return _Clause("PARTITION BY", "partition_by", keys)
+
+    def order_by(self, key: s.Column, *others: s.Column) -> _Clause:
+        if others:
+            raise others[0].error("ORDER BY takes the time alone. Ties keep their input order.")
+        return _Clause("ORDER BY", "order_by", key)
+
+    def same(self, node: s.Node) -> s.Node:
+        return node
+
+    def measures(self, *measures: s.Measure) -> _Clause:
+        return _Clause("MEASURES", "measures", measures)
+
+    def measure(self, expression: s.Expression, name: Token) -> s.Measure:
+        return s.Measure(str(name), expression)
+
+    def _rows(self, rows: s.Rows) -> _Clause:
+        return _Clause("PER MATCH", "rows", rows)
+
+    def one_row(self) -> _Clause:
+        return self._rows(s.Rows.ONE)
+
+    def all_rows(self) -> _Clause:
+        return self._rows(s.Rows.ALL)
+
+    def omit_empty(self) -> _Clause:
+        return self._rows(s.Rows.ALL_OMIT_EMPTY)
+
+    def with_unmatched(self) -> _Clause:
+        return self._rows(s.Rows.ALL_WITH_UNMATCHED)
+
+    def _skip(self, to: s.SkipTo, variable: str | None = None) -> _Clause:
+        return _Clause("AFTER MATCH SKIP", "skip", s.Skip(to, variable, **self.at))
+
+    def past_last_row(self) -> _Clause:
+        return self._skip(s.SkipTo.PAST_LAST_ROW)
+
+    def to_next_row(self) -> _Clause:
+        return self._skip(s.SkipTo.NEXT_ROW)
+
+    def to_first(self, variable: Token) -> _Clause:
+        return self._skip(s.SkipTo.FIRST, str(variable))
+
+    def to_last(self, variable: Token) -> _Clause:
+        return self._skip(s.SkipTo.LAST, str(variable))
+
+    def pattern(self, pattern: s.Pattern) -> _Clause:
+        return _Clause("PATTERN", "pattern", pattern)
+
+    def within_time(self, interval: s.Interval) -> _Clause:
+        if interval.micros < 0:
+            raise interval.error("a window cannot be negative.")
+        return _Clause("WITHIN a duration", "within_micros", interval.micros)
+
+    def within_events(self, count: Token) -> _Clause:
+        if not _whole(count):
+            raise self.error("a window needs at least 1 event.")
+        return _Clause("WITHIN a number of events", "within_events", _whole(count))
+
+    def subsets(self, *subsets: s.Subset) -> _Clause:
+        return _Clause("SUBSET", "subsets", subsets)
+
+    def subset(self, name: Token, *members: s.Variable) -> s.Subset:
+        return s.Subset(str(name), members)
+
+    def definitions(self, *definitions: s.Definition) -> _Clause:
+        return _Clause("DEFINE", "definitions", definitions)
+
+    def definition(self, variable: Token, condition: s.Expression) -> s.Definition:
+        return s.Definition(str(variable), condition)
+
+
+class _PatternRules(_Place):
+    def alternation(self, *options: s.Pattern) -> s.Pattern:
+        return s.Alternation(options)
+
+    def followed_by(self, *steps: s.Pattern) -> s.Pattern:
+        return s.FollowedBy(steps)
+
+    def absence(self, variable: s.Variable) -> s.Pattern:
+        return s.Absence(variable)
+
+    def concatenation(self, *parts: s.Pattern) -> s.Pattern:
+        return s.Concatenation(parts)
+
+    empty = concatenation
+
+    def repetition(self, body: s.Pattern, quantifier: Quantifier) -> s.Pattern:
+        return s.Repetition(body, *quantifier)
+
+    def reluctant(self, body: s.Pattern, quantifier: Quantifier) -> s.Pattern:
+        return s.Repetition(body, *quantifier, greedy=False)
+
+    def any_count(self) -> Quantifier:
+        return 0, None
+
+    def some(self) -> Quantifier:
+        return 1, None
+
+    def optional(self) -> Quantifier:
+        return 0, 1
+
+    def exactly(self, count: Token) -> Quantifier:
+        return self.bounded(count, count)
+
+    def bounded(self, low: Token | None, high: Token | None) -> Quantifier:
+        minimum, maximum = _whole(low) if low else 0, _whole(high) if high else None
+        if maximum is not None and maximum < max(minimum, 1):
+            raise self.error("the upper bound must be at least 1, and at least the lower bound.")
+        return minimum, maximum
+
+    def permutation(self, *parts: s.Pattern) -> s.Pattern:
+        return s.Permutation(parts)
+
+    def exclusion(self, body: s.Pattern) -> s.Pattern:
+        return s.Exclusion(body)
+
+    def anchor(self, symbol: Token) -> s.Pattern:
+        return s.Anchor(str(symbol))
+
+    def variable(self, name: Token) -> s.Pattern:
+        return s.Variable(str(name))
+
+
+class _ExpressionRules(_Place):
+    def word(self, token: Token) -> str:
+        return token.upper()
+
+    def expression(self, *operands: s.Expression) -> s.Expression:
+        return s.Or(operands)
+
+    def conjunction(self, *operands: s.Expression) -> s.Expression:
+        return s.And(operands)
+
+    def negated(self, operand: s.Expression) -> s.Expression:
+        return s.Not(operand)
+
+    def comparison(self, left: s.Expression, operator: str, right: s.Expression) -> s.Expression:
+        return s.Comparison(operator.replace("!=", "<>"), left, right, **self.at)
+
+    def inverted(self) -> bool:
+        return True
+
+    def _unless(self, inverted: bool, test: s.Expression) -> s.Expression:
+        return s.Not(replace(test, **self.at)) if inverted else test
+
+    def is_null(self, operand: s.Expression, inverted: bool) -> s.Expression:
+        return self._unless(inverted, s.IsNull(operand))
+
+    def in_list(self, operand: s.Expression, inverted: bool, *options: Any) -> s.Expression:
+        return self._unless(inverted, s.In(operand, options))
+
+    def in_area(self, operand: s.Expression, inverted: bool, area: Token) -> s.Expression:
+        return self._unless(inverted, s.InArea(operand, str(area)))
+
+    def between(self, operand: s.Expression, inverted: bool, *ends: s.Expression) -> s.Expression:
+        return self._unless(inverted, s.Between(operand, *ends))
+
+    def like(self, operand: s.Expression, inverted: bool, *texts: Token | None) -> s.Expression:
+        pattern, escape = (None if text is None else str(text) for text in texts)
+        return self._unless(inverted, s.Like(operand, pattern or "", escape))
+
+    def text(self, *parts: s.Expression) -> s.Expression:
+        return s.Call("CONCAT", parts)
+
+    def arithmetic(self, left: s.Expression, operator: str, right: s.Expression) -> s.Expression:
+        return s.Arithmetic(operator, left, right)
+
+    def negative(self, operand: s.Expression) -> s.Expression:
+        match operand:
+            case s.Literal(int() | float() as value) if not operand.is_truth:
+                return s.Literal(-value)
+            case s.Interval(micros):
+                return s.Interval(-micros)
+        return s.Negative(operand)
+
+    def number(self, digits: Token) -> s.Expression:
+        if not math.isfinite(float(digits)):
+            raise self.error("this number is too large.")
+        return s.Literal(int(digits) if digits.isdigit() and len(digits) < 40 else float(digits))
+
+    def string(self, text: Token) -> s.Expression:
+        return s.Literal(str(text))
+
+    def constant(self, word: Token) -> s.Expression:
+        return s.Literal({"TRUE": True, "FALSE": False, "NULL": None}[word.upper()])
+
+    def interval(self, count: Token, unit: Token) -> s.Expression:
+        try:
+            micros = parse_duration(f"{count.removeprefix('-')} {unit}")
+        except InputError:
+            cause = "write a duration like 90 SECONDS, in whole microseconds up to 1,000 years."
+            raise self.error(cause) from None
+        return s.Interval(-micros if count.startswith("-") else micros)
+
+    def timestamp(self, text: Token) -> s.Expression:
+        return s.Timestamp(str(text))
+
+    def column(self, name: Token) -> s.Expression:
+        return s.Column(str(name))
+
+    def qualified(self, variable: Token, name: Token) -> s.Expression:
+        return s.Column(str(name), str(variable))
+
+    def when(self, *test_and_result: s.Expression) -> tuple[s.Expression, ...]:
+        return test_and_result
+
+    def case(self, operand: s.Expression | None, *branches: Any) -> s.Expression:
+        tests, results = zip(*branches[:-1], strict=True)
+        if operand:
+            tests = tuple(self.comparison(operand, "=", test) for test in tests)
+        return s.Case(tests, results, branches[-1] or s.Literal(None, **self.at))
+
+    def extract(self, part: Token, time: s.Expression) -> s.Expression:
+        return self.call(None, part, time)
+
+    def count_rows(
+        self, semantics: str | None, name: Token, variable: Token | None
+    ) -> s.Expression:
+        if name.upper() != "COUNT":
+            raise self.error("only COUNT takes *. Name a column.")
+        over = None if variable is None else str(variable)
+        return s.Aggregate("COUNT", None, over, semantics == "FINAL")
+
+    def call(self, semantics: str | None, name: Token, *arguments: s.Expression) -> s.Expression:
+        function = ALIASES.get(name.upper(), name.upper())
+        final = semantics == "FINAL"
+        if semantics and function not in (*AGGREGATES, "FIRST", "LAST"):
+            raise self.error(f"{semantics} goes only before FIRST, LAST or an aggregate.")
+        match function, arguments:
+            case _, (operand,) if function in NAVIGATIONS:
+                return s.Navigation(function, operand, int(function in ("PREV", "NEXT")), final)
+            case _, (operand, s.Literal(int(offset), is_truth=False)) if (
+                function in NAVIGATIONS and offset >= 0
+            ):
+                return s.Navigation(function, operand, offset, final)
+            case _ if function in NAVIGATIONS:
+                raise self.error(
+                    f"write {function}(value) or {function}(value, n), with n a whole number from 0."
+                )
+            case "COUNT", ():
+                return s.Aggregate(function, None, None, final)
+            case _, (operand,) if function in AGGREGATES:
+                return s.Aggregate(function, operand, None, final)
+            case _ if function in AGGREGATES:
+                raise self.error(
+                    f"{function} takes one value. To compare several, use GREATEST or LEAST."
+                )
+            case "CLASSIFIER", ():
+                return s.Classifier()
+            case "CLASSIFIER", (s.Column(variable, None),):
+                return s.Classifier(variable)
+            case "MATCH_NUMBER", ():
+                return s.MatchNumber()
+            case "MOD", (left, right):
+                return s.Arithmetic("%", left, right)
+            case "IF", (test, result, *rest) if len(rest) < 2:
+                return self.case(None, (test, result), rest[0] if rest else None)
+            case "CLASSIFIER" | "MATCH_NUMBER" | "MOD" | "IF", _:
+                raise self.error(f"wrong arguments. Write {_USAGE[function]}.")
+        return s.Call(function, arguments)
+
+
+class _Rules(_ClauseRules, _PatternRules, _ExpressionRules):
+    pass
+
+
+_USAGE = {
+    "CLASSIFIER": "CLASSIFIER() or CLASSIFIER(variable)",
+    "MATCH_NUMBER": "MATCH_NUMBER()",
+    "MOD": "MOD(number, divisor)",
+    "IF": "IF(condition, value) or IF(condition, value, other)",
+}

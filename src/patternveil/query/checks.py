@@ -1,0 +1,155 @@
+"""Checking a parsed query against a schema, which resolves its names and types."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+from patternveil.events.schema import Location, Schema, columns_of
+from patternveil.query import syntax as s
+from patternveil.query.structure import check_structure, variables_of
+from patternveil.query.syntax import Type
+from patternveil.query.typecheck import Typer
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class CheckedQuery:
+    """A query in which every name has its declared spelling and every expression its type.
+
+    `untyped` holds the undeclared columns whose type no use reveals. They count as text, except
+    that a measure which only passes one on keeps the type in which the input stores it.
+    """
+
+    syntax: s.Query
+    schema: Schema
+    untyped: frozenset[str] = frozenset()
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The pattern's variables, negated ones too, in order of first appearance."""
+        return variables_of(self.syntax.pattern)
+
+    @cached_property
+    def conditions(self) -> Mapping[str, s.Expression]:
+        """Each variable's condition, which is TRUE if DEFINE gives none."""
+        always = dict.fromkeys(self.variables, s.Literal(True, type=Type.BOOLEAN))
+        return always | {each.variable: each.condition for each in self.syntax.definitions}
+
+    @cached_property
+    def partition(self) -> tuple[str, ...]:
+        """The columns that divide the stream."""
+        if self.syntax.partition_by is None:
+            return self.schema.stream.key_columns[:-1]
+        return tuple(dict.fromkeys(key.name for key in self.syntax.partition_by))
+
+    @cached_property
+    def columns(self) -> Mapping[str, Type]:
+        """The input columns that the query names, with a location as its two columns."""
+        return columns_read(self.syntax, self.schema)
+
+    def members(self, variable: str | None) -> frozenset[str]:
+        """The variables that a variable or subset stands for. None stands for them all."""
+        for subset in self.syntax.subsets:
+            if subset.name == variable:
+                return frozenset(member.name for member in subset.members)
+        return frozenset(self.variables if variable is None else [variable])
+
+
+def columns_read(node: s.Node, schema: Schema) -> dict[str, Type]:
+    """The input columns that a checked node names, with a location as its two columns."""
+    columns: dict[str, Type] = {}
+    for each in s.walk(node):
+        if isinstance(each, s.Column):
+            attribute = schema.attributes.get(each.name)
+            if isinstance(attribute, Location):
+                columns |= dict.fromkeys(columns_of(each.name, attribute), Type.NUMBER)
+            else:
+                columns[each.name] = each.type or Type.TEXT
+    return columns
+
+
+def check_query(query: s.Query, schema: Schema) -> CheckedQuery:
+    return check_queries({"": query}, schema, lambda _: nullcontext())[""]
+
+
+def check_queries(
+    queries: Mapping[str, s.Query],
+    schema: Schema,
+    blaming: Callable[[str], AbstractContextManager[None]],
+) -> dict[str, CheckedQuery]:
+    """Check queries that read one stream, so that they agree on its undeclared columns.
+
+    All work on the query called `name` is done inside the context `blaming(name)`.
+    """
+    typer = Typer(schema)
+
+    def type_all() -> dict[str, s.Query]:
+        typed = {}
+        for name, query in queries.items():
+            with blaming(name):
+                typed[name] = _typed_query(check_structure(query), typer)
+        return typed
+
+    typed, untyped = _settled(typer, type_all)
+    return {name: CheckedQuery(query, schema, untyped) for name, query in typed.items()}
+
+
+def check_condition(condition: s.Expression, schema: Schema) -> s.Expression:
+    """Check a lone condition on one row, such as the scope of a channel."""
+    for node in s.walk(condition):
+        if isinstance(node, s.Navigation | s.Aggregate | s.Classifier | s.MatchNumber) or (
+            isinstance(node, s.Column) and node.variable is not None
+        ):
+            raise node.error("this condition is about one event, so it cannot refer to a match.")
+    typer = Typer(schema)
+    return _settled(typer, lambda: typer.typed(condition, Type.BOOLEAN))[0]
+
+
+def _settled(typer: Typer, type_all: Callable[[], Result]) -> tuple[Result, frozenset[str]]:
+    """Type until nothing more is learnt. Then what is ordered is a number, and the rest text."""
+    untyped: frozenset[str] = frozenset()
+    while True:
+        before = dict(typer.types)
+        result = type_all()
+        if typer.types != before:
+            continue
+        unknown = {name for name, known in typer.types.items() if known is None}
+        if not unknown:
+            return result, untyped
+        if unknown & typer.ordered:
+            typer.types |= dict.fromkeys(unknown & typer.ordered, Type.NUMBER)
+        else:
+            untyped = frozenset(unknown)
+            typer.types |= dict.fromkeys(unknown, Type.TEXT)
+
+
+def _typed_query(query: s.Query, typer: Typer) -> s.Query:
+    typer.variables = variables_of(query.pattern)
+    time = typer.schema.stream.time
+    order_by = query.order_by and typer.column(query.order_by)
+    if order_by and order_by.name != time:
+        raise order_by.error(f"events are matched in order of time. Write ORDER BY {time}.")
+    partition_by = query.partition_by and tuple(map(typer.column, query.partition_by))
+    for key in partition_by or ():
+        if key.type in (Type.TIME, Type.LOCATION):
+            raise key.error(f"PARTITION BY cannot take {key.type.value}.")
+    definitions = tuple(
+        replace(each, condition=typer.typed(each.condition, Type.BOOLEAN))
+        for each in query.definitions
+    )
+    measures = tuple(
+        replace(each, expression=typer.typed(each.expression)) for each in query.measures
+    )
+    for measure in measures:
+        if measure.expression.type is Type.LOCATION:
+            raise measure.error("a location is no single value. Measure its two columns.")
+    return replace(
+        query,
+        definitions=definitions,
+        measures=measures,
+        partition_by=partition_by,
+        order_by=order_by,
+    )

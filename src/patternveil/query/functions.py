@@ -1,0 +1,64 @@
+"""The functions of the language: their names, and what they take and give."""
+
+from typing import NamedTuple
+
+from patternveil.query.syntax import Type
+
+NAVIGATIONS = ("PREV", "NEXT", "FIRST", "LAST")
+AGGREGATES = ("COUNT", "SUM", "AVG", "MIN", "MAX")
+CALENDAR = ("YEAR", "MONTH", "DAY", "WEEKDAY", "HOUR", "MINUTE", "SECOND")
+OF_ONE_NUMBER = (
+    *("SIGN", "FLOOR", "CEIL", "TRUNCATE", "SQRT", "EXP", "LN", "LOG10", "LOG2"),
+    *("SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "RADIANS", "DEGREES"),
+)
+ALIASES = {
+    "CEILING": "CEIL",
+    "POW": "POWER",
+    "SUBSTR": "SUBSTRING",
+    "CHAR_LENGTH": "LENGTH",
+    "DAY_OF_WEEK": "WEEKDAY",
+    "DOW": "WEEKDAY",
+}
+MANY = 100
+
+
+class Signature(NamedTuple):
+    """A type of None stands for the one type that all the arguments share.
+
+    The last parameter's type also serves for any further arguments.
+    """
+
+    parameters: tuple[Type | None, ...]
+    result: Type | None
+    fewest: int = 1
+    most: int = 1
+
+
+SCALARS = {
+    **dict.fromkeys(OF_ONE_NUMBER, Signature((Type.NUMBER,), Type.NUMBER)),
+    **dict.fromkeys(("POWER", "ATAN2"), Signature((Type.NUMBER,), Type.NUMBER, 2, 2)),
+    "ROUND": Signature((Type.NUMBER,), Type.NUMBER, 1, 2),
+    "ABS": Signature((None,), None),
+    **dict.fromkeys(("COALESCE", "GREATEST", "LEAST"), Signature((None,), None, 2, MANY)),
+    "NULLIF": Signature((None,), None, 2, 2),
+    **dict.fromkeys(("LOWER", "UPPER", "TRIM"), Signature((Type.TEXT,), Type.TEXT)),
+    "LENGTH": Signature((Type.TEXT,), Type.NUMBER),
+    "CONCAT": Signature((Type.TEXT,), Type.TEXT, 2, MANY),
+    "SUBSTRING": Signature((Type.TEXT, Type.NUMBER), Type.TEXT, 2, 3),
+    "STARTS_WITH": Signature((Type.TEXT,), Type.BOOLEAN, 2, 2),
+    **dict.fromkeys(CALENDAR, Signature((Type.TIME,), Type.NUMBER)),
+    "POINT": Signature((Type.NUMBER,), Type.LOCATION, 2, 2),
+    "DISTANCE": Signature((Type.LOCATION,), Type.NUMBER, 2, 2),
+}
+
+# (operator, left, right): result. Where a type is still open, the first entry that fits decides.
+ARITHMETIC = {
+    **{(operator, Type.NUMBER, Type.NUMBER): Type.NUMBER for operator in "+-*/%"},
+    **{(operator, Type.DURATION, Type.DURATION): Type.DURATION for operator in "+-%"},
+    **{(operator, Type.TIME, Type.DURATION): Type.TIME for operator in "+-"},
+    **{(operator, Type.DURATION, Type.NUMBER): Type.DURATION for operator in "*/"},
+    ("+", Type.DURATION, Type.TIME): Type.TIME,
+    ("-", Type.TIME, Type.TIME): Type.DURATION,
+    ("*", Type.NUMBER, Type.DURATION): Type.DURATION,
+    ("/", Type.DURATION, Type.DURATION): Type.NUMBER,
+}

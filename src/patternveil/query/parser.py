@@ -1,0 +1,171 @@
+"""From text to a syntax tree, or to a QueryError that says how to mend the text."""
+
+from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
+from functools import cache
+from importlib.resources import files
+from typing import Any, cast
+
+from lark import Lark, Token, Tree, UnexpectedToken
+from lark.parsers.lalr_interactive_parser import InteractiveParser
+
+from patternveil.errors import QueryError
+from patternveil.query.building import build
+from patternveil.query.syntax import (
+    Between,
+    Call,
+    Expression,
+    In,
+    Literal,
+    Node,
+    Query,
+    children,
+)
+from patternveil.query.tokens import Piece, cut, terminal_of
+
+MAX_CHARACTERS = 100_000
+MAX_NESTING = 64
+MAX_TERMS = 20_000
+
+_UNSUPPORTED = {
+    "SELECT": "SELECT and subqueries are not supported. A query is the body of MATCH_RECOGNIZE.",
+    "CAST": "CAST is not supported. Declare the column's type under [attributes].",
+    "TRY_CAST": "TRY_CAST is not supported. Declare the column's type under [attributes].",
+    "DISTINCT": "DISTINCT is not supported, in an aggregate or in IS DISTINCT FROM.",
+    "OVER": "window functions (OVER) are not supported. Use PREV, NEXT or an aggregate.",
+    "FILTER": "FILTER is not supported. Put a CASE inside the aggregate.",
+    "WHERE": "WHERE is not supported. Put the condition in DEFINE.",
+    "DESC": "DESC is not supported. Events are matched from the earliest to the latest.",
+    "NULLS": "NULLS FIRST and NULLS LAST are not supported. Every event has a time.",
+    "SEEK": "SEEK is not supported: it belongs to a WINDOW clause. Remove it.",
+    "INITIAL": "INITIAL is not supported: it belongs to a WINDOW clause. Remove it.",
+    "ILIKE": "ILIKE is not supported. Write LOWER(column) LIKE '...'.",
+}
+_DESCRIPTIONS = {
+    "NAME": "a name",
+    "NUMBER": "a number",
+    "STRING": "text in single quotes",
+    "UNIT": "a unit such as MINUTES",
+    "$END": "the end",
+}
+
+
+def parse_query(text: str) -> Query:
+    return cast(Query, _parse(text, "query"))
+
+
+def parse_expression(text: str) -> Expression:
+    return cast(Expression, _parse(text, "expression"))
+
+
+@cache
+def _grammar() -> tuple[Lark, Mapping[str, str]]:
+    """The parser, and the name of the terminal for each keyword and symbol."""
+    grammar = files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")
+    lark = Lark(
+        grammar,
+        parser="lalr",
+        lexer="basic",
+        start=["query", "expression"],
+        propagate_positions=True,
+    )
+    return lark, {terminal.pattern.value: terminal.name for terminal in lark.terminals}
+
+
+def _parse(text: str, start: str) -> Node:
+    if len(text) > MAX_CHARACTERS:
+        raise QueryError(f"a query has at most {MAX_CHARACTERS:,} characters. Shorten it.", 1, 1)
+    lark, terminals = _grammar()
+    parser = lark.parse_interactive("", start)
+    pieces = cut(text)
+    tree: Any = None
+    for index, piece in enumerate(pieces):
+        terminal = terminal_of(pieces[index : index + 3], terminals, _acceptable(parser))
+        line, column = piece.line, piece.column
+        try:
+            tree = parser.feed_token(Token(terminal, piece.text, 0, line, column, line, column, 0))
+        except UnexpectedToken:
+            raise _unexpected(pieces, index, _expected(parser, terminals)) from None
+    _limit_nesting(tree)
+    node = build(tree)
+    _count_terms(node)
+    return node
+
+
+def _acceptable(parser: InteractiveParser) -> Collection[str]:
+    return cast(Collection[str], parser.choices())  # type: ignore[no-untyped-call]
+
+
+def _expected(parser: InteractiveParser, terminals: Mapping[str, str]) -> set[str]:
+    spellings = {name: spelling for spelling, name in terminals.items()}
+    return {spellings.get(name, name) for name in _acceptable(parser) if name.isupper()}
+
+
+def _unexpected(pieces: Sequence[Piece], index: int, expected: set[str]) -> QueryError:
+    piece = pieces[index]
+    # The parser takes CAST or DISTINCT for a name, and stumbles a few tokens later.
+    for suspect in reversed(pieces[max(0, index - 5) : index + 1]):
+        if suspect.bare in _UNSUPPORTED:
+            return suspect.error(_UNSUPPORTED[suspect.bare])
+    found = "the query ends too soon" if piece.kind == "$END" else f"unexpected {piece.text[:40]!r}"
+    return piece.error(f"{found}. {_advice(pieces, index, expected)}")
+
+
+def _advice(pieces: Sequence[Piece], index: int, expected: set[str]) -> str:
+    piece, before = pieces[index], pieces[index - 1]
+    unclosed = sum((each.bare == "(") - (each.bare == ")") for each in pieces)
+    if piece.bare == before.bare == "=":
+        return "Compare with a single =."
+    if "NOT" in (piece.bare, pieces[index - 2].bare) and "->" in expected:
+        return "NOT takes one variable and stands between arrows, as in A -> NOT C -> B."
+    if piece.kind == "word" and pieces[index + 1].bare == "AS" and "," in expected:
+        return "Put a comma before it."
+    keywords = expected - _DESCRIPTIONS.keys()
+    if piece.kind == "word" and (near := get_close_matches(piece.bare or "", keywords, 1, 0.75)):
+        return f"Did you mean {near[0]}?"
+    if unclosed > 0 and ")" in expected:
+        return "A ')' is missing."
+    if unclosed < 0 and piece.bare == ")":
+        return "It closes nothing. Remove it."
+    if "CASE" in expected:
+        return "Expected a value, such as a column, a number or 'text'."
+    if "PERMUTE" in expected:
+        return "Expected a pattern variable."
+    if "LIKE" in expected and "=" in expected:
+        return "Expected an operator, a comma, AS and a measure's name, or the next clause."
+    choices = sorted(
+        _DESCRIPTIONS.get(each, each if each[0].isalpha() else repr(each)) for each in expected
+    )
+    return f"Expected {' or '.join(choices)}."
+
+
+def _limit_nesting(root: Tree[Token]) -> None:
+    """Every later step recurses over the tree, so this one must not."""
+    waiting = [(root, 0)]
+    while waiting:
+        tree, depth = waiting.pop()
+        if depth > MAX_NESTING:
+            cause = f"nested more than {MAX_NESTING} levels deep. Simplify it."
+            raise QueryError(cause, tree.meta.line, tree.meta.column)
+        waiting.extend((child, depth + 1) for child in tree.children if isinstance(child, Tree))
+
+
+def _count_terms(node: Node) -> int:
+    """The size once each operand is written out as often as it is compared."""
+    total = 1
+    for position, child in enumerate(children(node)):
+        total += _count_terms(child) * _uses(node, position)
+        if total > MAX_TERMS:
+            raise node.error(f"this comes to more than {MAX_TERMS:,} terms. Simplify it.")
+    return total
+
+
+def _uses(node: Node, position: int) -> int:
+    match node:
+        case Between() | Call("NULLIF") if position == 0:
+            return 2
+        case Call("GREATEST" | "LEAST"):
+            return 2
+        case In(_, options) if position == 0:
+            return 1 + sum(not isinstance(option, Literal) for option in options)
+    return 1

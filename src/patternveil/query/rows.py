@@ -1,0 +1,239 @@
+"""Checked expressions that read one row, as Polars expressions.
+
+Logic has three values, and no value in the data can raise an error: whatever is not a number,
+such as a division by zero, is NULL. Times and durations are computed as floats, in microseconds.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from patternveil.events.schema import Location, Schema
+from patternveil.query import syntax as s
+from patternveil.query.functions import CALENDAR
+from patternveil.query.literals import instant_of, regex_of
+from patternveil.query.numeric import NUMERIC
+from patternveil.query.syntax import Type
+
+UTC_TIME = pl.Datetime("us", "UTC")
+# The years 1 to 9999. Polars panics on the calendar of times far outside.
+_EARLIEST, _LATEST = -62_135_510_400e6, 253_402_214_400e6
+_COMPARE: dict[str, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
+    "=": operator.eq,
+    "<>": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def conjuncts(condition: s.Expression) -> list[s.Expression]:
+    """The terms that the outermost ANDs join."""
+    if isinstance(condition, s.And):
+        return [term for operand in condition.operands for term in conjuncts(operand)]
+    return [condition]
+
+
+def is_row_local(expression: s.Expression, variable: str | None = None) -> bool:
+    """Whether, in the definition of `variable`, the expression reads only the row under test."""
+    return not any(
+        isinstance(node, s.Navigation | s.Aggregate | s.Classifier | s.MatchNumber)
+        or (isinstance(node, s.Column) and node.variable not in (None, variable))
+        for node in s.walk(expression)
+    )
+
+
+def without_variables(expression: s.Expression) -> s.Expression:
+    """A row-local expression with `A.x` written as `x`, so that it can stand alone."""
+    if isinstance(expression, s.Column):
+        place: dict[str, Any] = {"line": expression.line, "column": expression.column}
+        return s.Column(expression.name, type=expression.type, **place)
+    return s.map_children(expression, without_variables)
+
+
+def to_polars(expression: s.Expression, schema: Schema) -> pl.Expr:
+    """A checked, row-local expression for a frame whose columns are already of their types.
+
+    That is numbers, Datetime in microseconds, and text with categories in their declared spelling.
+    An expression that names no column gives a single value, so use it in `with_columns`.
+    """
+    return _Translator(schema).value(expression)
+
+
+def to_time(micros: pl.Expr) -> pl.Expr:
+    """A computed time as a Datetime, or null if it is outside the calendar."""
+    inside = micros.is_between(_EARLIEST, _LATEST)
+    return pl.when(inside).then(micros).round().cast(pl.Int64).cast(UTC_TIME)
+
+
+def coordinates(location: s.Expression, schema: Schema) -> tuple[s.Expression, ...]:
+    """The longitude and latitude of a location, as expressions."""
+    match location:
+        case s.Call("POINT", arguments):
+            return arguments
+        case s.Navigation(function, operand, offset, final):
+            return tuple(
+                s.Navigation(function, part, offset, final, type=Type.NUMBER)
+                for part in coordinates(operand, schema)
+            )
+    assert isinstance(location, s.Column)
+    attribute = schema.attributes[location.name]
+    assert isinstance(attribute, Location)
+    names = attribute.longitude, attribute.latitude
+    return tuple(s.Column(name, location.variable, type=Type.NUMBER) for name in names)
+
+
+def _dtype(node: s.Expression) -> type[pl.DataType]:
+    return {Type.TEXT: pl.String, Type.BOOLEAN: pl.Boolean}.get(node.type or Type.TEXT, pl.Float64)
+
+
+def _by_numpy(function: Callable[..., Any], arguments: Sequence[pl.Expr]) -> pl.Expr:
+    """Polars divides by a constant through its reciprocal, so that 3 / 10 is not 0.3."""
+
+    def apply(columns: Sequence[pl.Series]) -> pl.Series:
+        with np.errstate(all="ignore"):
+            return pl.Series(function(*(each.to_numpy() for each in columns)), nan_to_null=True)
+
+    return pl.map_batches(arguments, apply, return_dtype=pl.Float64, is_elementwise=True)
+
+
+def _nan_as_null(numbers: pl.Expr) -> pl.Expr:
+    # fill_nan would repeat its input, which doubles the work at every level of nesting.
+    return numbers.replace(float("nan"), None)
+
+
+class _Translator:
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+
+    def value(self, node: s.Expression) -> pl.Expr:
+        match node:
+            case s.Literal(value):
+                is_number = node.type is Type.NUMBER and value is not None
+                return pl.lit(float(value or 0) if is_number else value, _dtype(node))
+            case s.Interval(micros):
+                return pl.lit(float(micros), pl.Float64)
+            case s.Timestamp():
+                return pl.lit(float(instant_of(node, self._schema.stream.timezone)), pl.Float64)
+            case s.Column(name):
+                column = pl.col(name).to_physical() if node.type is Type.TIME else pl.col(name)
+                column = column.cast(_dtype(node))
+                return column.fill_nan(None) if node.type is Type.NUMBER else column
+            case s.Negative(operand):
+                return -self.value(operand)
+            case s.Arithmetic("+" | "-" | "*" as symbol, left, right):
+                return _nan_as_null(NUMERIC[symbol](self.value(left), self.value(right)))
+            case s.Arithmetic(symbol, left, right):
+                return _by_numpy(NUMERIC[symbol], [self.value(left), self.value(right)])
+            case s.Case(conditions, results, otherwise):
+                chain: Any = pl
+                for condition, result in zip(conditions, results, strict=True):
+                    chain = chain.when(self.value(condition)).then(self.value(result))
+                chosen: pl.Expr = chain.otherwise(self.value(otherwise))
+                return chosen
+            case s.Call():
+                return self._call(node)
+        return self._truth(node)
+
+    def _truth(self, node: s.Expression) -> pl.Expr:
+        match node:
+            case s.Comparison(symbol, left, right):
+                return _COMPARE[symbol](self.value(left), self.value(right))
+            case s.Not(operand):
+                return ~self.value(operand)
+            case s.And(operands):
+                return pl.all_horizontal(map(self.value, operands))
+            case s.Or(operands):
+                return pl.any_horizontal(map(self.value, operands))
+            case s.IsNull(operand) if operand.type is Type.LOCATION:
+                return pl.any_horizontal(part.is_null() for part in self._coordinates(operand))
+            case s.IsNull(operand):
+                return self.value(operand).is_null()
+            case s.Between(operand, low, high):
+                value = self.value(operand)
+                return (value >= self.value(low)) & (value <= self.value(high))
+            case s.In(operand, options):
+                return self._among(operand, options)
+            case s.Like(operand):
+                return self.value(operand).str.contains(regex_of(node))
+            case s.InArea(operand, area):
+                return self._schema.areas[area].contains(*self._coordinates(operand))
+        raise node.error("this reads more than the current row.")
+
+    def _among(self, operand: s.Expression, options: Sequence[s.Expression]) -> pl.Expr:
+        value = self.value(operand)
+        constants: list[Any] = []
+        tests = []
+        for option in options:
+            if isinstance(option, s.Literal) and option.value is not None:
+                is_number = option.type is Type.NUMBER
+                constants.append(float(option.value) if is_number else option.value)
+            else:
+                tests.append(value == self.value(option))
+        if constants:
+            tests.append(value.is_in(pl.Series(constants, dtype=_dtype(operand)).implode()))
+        return pl.any_horizontal(tests)
+
+    def _coordinates(self, location: s.Expression) -> list[pl.Expr]:
+        return [self.value(part) for part in coordinates(location, self._schema)]
+
+    def _call(self, node: s.Call) -> pl.Expr:
+        if node.function == "DISTANCE":
+            ends = [part for end in node.arguments for part in self._coordinates(end)]
+            return _by_numpy(NUMERIC["DISTANCE"], ends)
+        first, *rest = arguments = [self.value(each) for each in node.arguments]
+        match node.function:
+            case "COALESCE":
+                return pl.coalesce(arguments)
+            case "NULLIF":
+                return pl.when((first == rest[0]).fill_null(False).not_()).then(first)
+            case "GREATEST" | "LEAST":
+                pick = pl.max_horizontal if node.function == "GREATEST" else pl.min_horizontal
+                known = pl.all_horizontal(each.is_not_null() for each in arguments)
+                return pl.when(known).then(pick(arguments))
+            case "LOWER":
+                return first.str.to_lowercase()
+            case "UPPER":
+                return first.str.to_uppercase()
+            case "TRIM":
+                return first.str.strip_chars()
+            case "LENGTH":
+                return first.str.len_chars().cast(pl.Float64)
+            case "CONCAT":
+                return pl.concat_str(arguments)
+            case "STARTS_WITH":
+                return first.str.starts_with(rest[0])
+            case "SUBSTRING":
+                return pl.map_batches(arguments, _substring, pl.String, is_elementwise=True)
+            case part if part in CALENDAR:
+                zone = self._schema.stream.timezone
+                return pl.map_batches(
+                    [first],
+                    lambda micros: _calendar(micros[0], part, zone),
+                    pl.Float64,
+                    is_elementwise=True,
+                )
+        return _by_numpy(NUMERIC[node.function], arguments)
+
+
+def _calendar(micros: pl.Series, part: str, zone: str) -> pl.Series:
+    local = to_time(pl.first()).dt.convert_time_zone(zone)
+    return micros.to_frame().select(getattr(local.dt, part.lower())().cast(pl.Float64)).to_series()
+
+
+def _substring(columns: Sequence[pl.Series]) -> pl.Series:
+    """Positions count from 1, or back from the end; one outside the text gives empty text."""
+    rows = 0 if any(each.is_empty() for each in columns) else max(map(len, columns))
+    text, *numbers = (
+        each if len(each) == rows else each.new_from_index(0, rows) for each in columns
+    )
+    start, *length = (each.clip(-1e9, 1e9).cast(pl.Int64) for each in numbers)
+    size = text.str.len_chars().cast(pl.Int64)
+    count = length[0].clip(0) if length else size
+    inside = ((start != 0) & (start.abs() <= size)).cast(pl.Int64)
+    part = text.str.slice(start - (start > 0).cast(pl.Int64), (count * inside).fill_null(0))
+    return part.set((count * inside).is_null(), None)

@@ -1,0 +1,144 @@
+"""The targets file: the patterns that a consumer wants to find."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field
+
+from patternveil.documents import Document, Section, StrPath
+from patternveil.events.areas import Area
+from patternveil.events.durations import Duration
+from patternveil.events.schema import Attribute, ColumnName, Schema, Stream, fold
+from patternveil.query.checks import CheckedQuery, check_queries
+from patternveil.query.parser import parse_query
+from patternveil.query.syntax import Type
+
+# So that a consumer can paste the producer's declarations.
+_POLICY_KEYS = {"min", "max", "step", "bounds", "grid"}
+
+
+def _without_policy_keys(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    return {key: value for key, value in table.items() if key not in _POLICY_KEYS}
+
+
+class _TargetSection(Section):
+    query: str
+    resolution: Annotated[Duration, Field(gt=0)] | None = None
+    weight: Annotated[float, Field(gt=0)] = 1.0
+
+
+class _TargetsFile(Section):
+    version: Literal[1] = 1
+    stream: Stream
+    attributes: dict[
+        ColumnName,
+        Annotated[Attribute, Field(discriminator="type"), BeforeValidator(_without_policy_keys)],
+    ] = Field(default_factory=dict)
+    areas: dict[str, Area] = Field(default_factory=dict)
+    target: Annotated[dict[str, _TargetSection], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class Target:
+    """One pattern to find. `resolution` is in microseconds, or None for the exact end time."""
+
+    name: str
+    query: CheckedQuery
+    resolution: int | None
+    weight: float
+
+
+class Targets(Mapping[str, Target]):
+    """The targets of one file by name, in the file's order. Make it with `load` or `parse`."""
+
+    def __init__(self, schema: Schema, targets: Mapping[str, Target]) -> None:
+        self.schema = schema
+        self._targets = dict(targets)
+
+    @classmethod
+    def load(cls, path: StrPath, *, inherit: Schema | None = None) -> Self:
+        """Read a targets file. `inherit` supplies attributes and areas that it does not declare."""
+        return cls._from_document(Document.load(path), inherit)
+
+    @classmethod
+    def parse(cls, text: str, name: str = "targets", *, inherit: Schema | None = None) -> Self:
+        """Like `load`, from the text of a file that messages call `name`."""
+        return cls._from_document(Document(text, name), inherit)
+
+    @classmethod
+    def _from_document(cls, document: Document, inherit: Schema | None) -> Self:
+        file = document.validate(_TargetsFile)
+        _check_attribute_names(file, document)
+        schema = Schema(
+            file.stream,
+            _overlaid(inherit.attributes if inherit else {}, file.attributes),
+            _overlaid(inherit.areas if inherit else {}, file.areas),
+        )
+
+        def blaming(name: str) -> AbstractContextManager[None]:
+            return document.blaming_query(("target", name, "query"), file.target[name].query)
+
+        parsed = {}
+        for name, section in file.target.items():
+            with blaming(name):
+                parsed[name] = parse_query(section.query)
+        targets = {}
+        measured: dict[str, Type] = {}
+        for name, query in check_queries(parsed, schema, blaming).items():
+            with blaming(name):
+                _check_shared_measures(query, measured)
+            section = file.target[name]
+            resolution = section.resolution or query.syntax.within_micros or None
+            targets[name] = Target(name, query, resolution, section.weight)
+        return cls(schema, targets)
+
+    @property
+    def stream(self) -> Stream:
+        return self.schema.stream
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The input columns that the targets read, besides the stream's subject and time."""
+        read = dict.fromkeys(name for target in self.values() for name in target.query.columns)
+        return tuple(name for name in read if name not in self.stream.key_columns)
+
+    def __getitem__(self, name: str) -> Target:
+        return self._targets[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._targets)
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def __repr__(self) -> str:
+        return f"<Targets {', '.join(self)}>"
+
+
+def _overlaid(inherited: Mapping[str, Any], declared: Mapping[str, Any]) -> dict[str, Any]:
+    own = set(map(fold, declared))
+    return {name: each for name, each in inherited.items() if fold(name) not in own} | {**declared}
+
+
+def _check_attribute_names(file: _TargetsFile, document: Document) -> None:
+    taken = set(map(fold, file.stream.key_columns))
+    for name in file.attributes:
+        if fold(name) in taken:
+            cause = "is already the time, the subject or another attribute. Remove it."
+            raise document.error(("attributes", name), cause)
+        taken.add(fold(name))
+
+
+def _check_shared_measures(query: CheckedQuery, measured: dict[str, Type]) -> None:
+    """Measures of one name share a column of the output."""
+    for measure in query.syntax.measures:
+        own = measure.expression.type
+        if own and (other := measured.setdefault(measure.name, own)) is not own:
+            raise measure.error(
+                f"{measure.name!r} is {own.value} here and {other.value} in an earlier target. "
+                "Rename one, or declare the column's type under [attributes]."
+            )

@@ -1,8 +1,11 @@
 """Named map areas, and distance on the globe."""
 
+import math
 from typing import Annotated, Self
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, model_validator
 
 from patternveil.documents import KeyFaultError, Section
@@ -60,14 +63,55 @@ class Area(Section):
                 south, north, closed="left"
             )
         if self.polygon:
-            edges = zip(self.polygon, (*self.polygon[1:], self.polygon[0]), strict=True)
             crossings = [
                 latitude.is_between(min(y1, y2), max(y1, y2), closed="left")
                 & (longitude < x1 + (latitude - y1) * ((x2 - x1) / (y2 - y1)))
-                for (x1, y1), (x2, y2) in edges
+                for (x1, y1), (x2, y2) in self._edges
                 if y1 != y2
             ]
             return pl.sum_horizontal(pl.lit(0), *crossings) % 2 == 1
         assert self.center and self.radius
         center_lon, center_lat = map(pl.lit, self.center)
         return distance_metres(longitude, latitude, center_lon, center_lat) <= self.radius
+
+    @property
+    def _edges(self) -> list[tuple[Point, Point]]:
+        corners = self.polygon or ()
+        return list(zip(corners, (*corners[1:], *corners[:1]), strict=True))
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """West, south, east and north of a box around the area."""
+        if self.box:
+            return self.box
+        if self.polygon:
+            longitudes, latitudes = zip(*self.polygon, strict=True)
+            return min(longitudes), min(latitudes), max(longitudes), max(latitudes)
+        assert self.center and self.radius
+        longitude, latitude = self.center
+        up = math.degrees(self.radius / EARTH_RADIUS_METRES)
+        across = up / math.cos(math.radians(min(abs(latitude) + up, 90)))
+        return longitude - across, latitude - up, longitude + across, latitude + up
+
+    def touches(
+        self, x: NDArray[np.float64], y: NDArray[np.float64], half_width: float, half_height: float
+    ) -> NDArray[np.bool_]:
+        """Whether the area has a point in each of the rectangles that are centred on (x, y)."""
+
+        def meets(west: float, south: float, east: float, north: float) -> NDArray[np.bool_]:
+            across = (west <= x + half_width) & (x - half_width <= east)
+            return across & (south <= y + half_height) & (y - half_height <= north)
+
+        if self.box:
+            return meets(*self.box)
+        probe_x, probe_y = x, y
+        if self.center:
+            probe_x = np.clip(self.center[0], x - half_width, x + half_width)
+            probe_y = np.clip(self.center[1], y - half_height, y + half_height)
+        holds_probe = self.contains(pl.lit(pl.Series(probe_x)), pl.lit(pl.Series(probe_y)))
+        touched = pl.select(holds_probe).to_series().to_numpy().astype(bool)
+        for (x1, y1), (x2, y2) in self._edges:
+            off_line = np.abs((x - x1) * (y2 - y1) - (y - y1) * (x2 - x1))
+            straddles = off_line <= half_width * abs(y2 - y1) + half_height * abs(x2 - x1)
+            touched |= straddles & meets(min(x1, x2), min(y1, y2), max(x1, x2), max(y1, y2))
+        return touched

@@ -1,0 +1,1 @@
+"""From a policy to a plan: what each private pattern reads, and how its budget is split."""

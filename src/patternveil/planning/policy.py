@@ -1,0 +1,114 @@
+"""The policy file: what a producer releases, and which patterns in it are private."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from patternveil.documents import Document, KeyFaultError, Section, StrPath
+from patternveil.errors import InputError
+from patternveil.events.schema import Schema
+from patternveil.planning.channels import ChannelKey
+from patternveil.planning.counting import Occurrence, occurrences
+from patternveil.privacy.declarations import Declarations
+from patternveil.privacy.domains import Domain, domain_of
+from patternveil.privacy.plan import MAX_EPSILON, Epsilon
+from patternveil.query.checks import CheckedQuery, check_query
+from patternveil.query.parser import parse_query
+
+
+class _PrivateSection(Section):
+    epsilon: Epsilon
+    query: str
+    max_events: Annotated[int, Field(ge=1, le=10**9, strict=True)] | None = None
+
+
+class _PolicyFile(Declarations):
+    version: Literal[1] = 1
+    private: Annotated[dict[str, _PrivateSection], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class PrivatePattern:
+    epsilon: float
+    query: CheckedQuery
+    max_events: int | None
+    occurrences: list[Occurrence]
+
+
+@dataclass(frozen=True, repr=False)
+class Policy:
+    """A producer's policy. Make it with `load` or `parse`."""
+
+    declarations: Declarations
+    patterns: Mapping[str, PrivatePattern]
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        return cls._from_document(Document.load(path))
+
+    @classmethod
+    def parse(cls, text: str, name: str = "policy") -> Self:
+        """Like `load`, from the text of a file that messages call `name`."""
+        return cls._from_document(Document(text, name))
+
+    @classmethod
+    def _from_document(cls, document: Document) -> Self:
+        file = document.validate(_PolicyFile)
+        declarations = Declarations(
+            stream=file.stream, attributes=file.attributes, areas=file.areas
+        )
+        patterns = {}
+        for name, section in file.private.items():
+            with document.blaming_query(("private", name, "query"), section.query):
+                query = check_query(parse_query(section.query), declarations.event_schema)
+                found = occurrences(query, declarations, section.max_events)
+            patterns[name] = PrivatePattern(section.epsilon, query, section.max_events, found)
+        policy = cls(declarations, patterns)
+        try:
+            _ = policy.domains
+        except KeyFaultError as fault:
+            raise document.error(fault.key, str(fault)) from None
+        return policy
+
+    def with_epsilon(self, epsilon: float) -> Self:
+        """The same policy with this budget for every private pattern."""
+        if not (math.isfinite(epsilon) and 0 <= epsilon <= MAX_EPSILON):
+            raise InputError(f"ε must be a number from 0 to {MAX_EPSILON:g}, not {epsilon}.")
+        patterns = {n: replace(each, epsilon=float(epsilon)) for n, each in self.patterns.items()}
+        return replace(self, patterns=patterns)
+
+    @property
+    def schema(self) -> Schema:
+        """The attributes and areas, for `Targets.load(..., inherit=policy.schema)`."""
+        return self.declarations.event_schema
+
+    @cached_property
+    def channels(self) -> tuple[ChannelKey, ...]:
+        """Value channels in the order of their attributes, then one for each hidden kind."""
+        names = list(self.declarations.attributes)
+        read = {c for each in self.patterns.values() for counts in each.occurrences for c in counts}
+        values = sorted(
+            (channel for channel in read if channel.kind is None),
+            key=lambda channel: (names.index(channel.attribute), channel.scope or ""),
+        )
+        column, presence = self.declarations.kind_column, self.declarations.presence
+        kinds = presence.hidden_kinds if presence else ()
+        return (*values, *(ChannelKey(column or "", kind=kind) for kind in kinds))
+
+    @cached_property
+    def domains(self) -> Mapping[str, Domain]:
+        """The domain of each attribute whose values get noise."""
+        names = dict.fromkeys(each.attribute for each in self.channels if each.kind is None)
+        return {name: domain_of(self.declarations, name) for name in names}
+
+    def counts(self, pattern: str) -> tuple[tuple[int, ...], ...]:
+        """For each extreme occurrence of a pattern, the events that it reads in each channel."""
+        found = self.patterns[pattern].occurrences
+        return tuple(sorted(tuple(each.get(c, 0) for c in self.channels) for each in found))
+
+    def __repr__(self) -> str:
+        return f"<Policy {', '.join(self.patterns)}>"

@@ -1,0 +1,47 @@
+"""What was wrong with the input. It depends on protected values, so it is the producer's alone."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from patternveil.events.frames import place
+
+_PLACES_KEPT = 5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A number of rows with one fault, and where the first few are."""
+
+    cause: str
+    count: int
+    places: tuple[str, ...]
+
+    def __str__(self) -> str:
+        more = ", ..." if self.count > len(self.places) else ""
+        rows = "1 row" if self.count == 1 else f"{self.count:,} rows"
+        files = [where.rpartition(", ")[0] for where in self.places]
+        places = [
+            where.rpartition(" ")[2] if at and files[at] == files[at - 1] else where
+            for at, where in enumerate(self.places)
+        ]
+        return f"{rows}: {self.cause} ({', '.join(places)}{more})"
+
+
+class Findings:
+    def __init__(self) -> None:
+        self._by_cause: dict[str, Finding] = {}
+
+    def listed(self) -> list[Finding]:
+        return list(self._by_cause.values())
+
+    def add(self, cause: str, places: list[str], count: int = 1) -> None:
+        known = self._by_cause.get(cause) or Finding(cause, 0, ())
+        self._by_cause[cause] = replace(
+            known, count=known.count + count, places=(*known.places, *places)[:_PLACES_KEPT]
+        )
+
+    def add_rows(self, cause: str, rows: pl.DataFrame, chosen: pl.Series) -> None:
+        if chosen.any():
+            positions = chosen.arg_true()
+            self.add(cause, [place(rows, at) for at in positions[:_PLACES_KEPT]], len(positions))

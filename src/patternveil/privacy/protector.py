@@ -1,0 +1,81 @@
+"""The protector: applies a plan to files, frames or single events, all with the same result."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from patternveil.documents import StrPath
+from patternveil.events.frames import FrameLike, as_rows
+from patternveil.events.ordering import by_time, in_time_order
+from patternveil.events.reading import read_rows
+from patternveil.events.sources import Progress
+from patternveil.events.times import parse_instant
+from patternveil.privacy.findings import Finding, Findings
+from patternveil.privacy.keys import Key
+from patternveil.privacy.noise import keyed
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.release import END_OF_TIME, Release
+from patternveil.privacy.screening import Screen
+
+
+class Protector:
+    """Releases events under a plan. It never runs a private query.
+
+    `key` is a Key or the path of a key file; by default, the user's own key file.
+    """
+
+    def __init__(self, plan: Plan, key: Key | StrPath | None = None) -> None:
+        # Validated anew, since Pydantic can copy a model without its checks.
+        self._plan = Plan.parse(plan.to_json())
+        self._source = keyed(key if isinstance(key, Key) else Key.open(key))
+        self._findings = Findings()
+        self._screen = Screen(self._plan, self._findings)
+        self._release = self._new_release()
+        self._columns = self._plan.event_schema.columns
+        self._events_pushed = 0
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The rows so far that were mended, withheld or dropped. Never show these to a consumer."""
+        return self._findings.listed()
+
+    def protect(self, frame: FrameLike) -> pl.DataFrame:
+        """Release a whole stream, given in any order. Pushed events are not involved."""
+        return self._new_release().rows(self._screened(frame), until=END_OF_TIME)
+
+    def protect_files(
+        self, paths: Iterable[StrPath], *, progress: Progress | None = None
+    ) -> Iterator[pl.DataFrame]:
+        """Release files of any size and order as one stream, in at least one piece."""
+        raw = read_rows(paths, self._plan.stream, self._columns, progress)
+        release = self._new_release()
+        for events in in_time_order(map(self._screen.rows, raw), self._plan.stream.time):
+            yield release.rows(events)
+        yield release.rows(self._screened(release.empty), until=END_OF_TIME)
+
+    def push(self, frame: FrameLike) -> pl.DataFrame:
+        """Release the next events of a live stream. None may precede those pushed before."""
+        return self._release.rows(self._screened(frame))
+
+    def push_event(self, event: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """As `push`, for one event. Returns the events of any slots that it closes, then itself."""
+        self._events_pushed += 1
+        screened = self._screen.event(event, f"row {self._events_pushed}")
+        return self._release.event(screened, self._events_pushed) if screened else []
+
+    def advance(self, time: object) -> pl.DataFrame:
+        """Declare that no event before `time` will come, and release the slots that end by then."""
+        until = parse_instant(time, self._plan.stream)
+        return self._release.rows(self._screened(self._release.empty), until)
+
+    def finish(self) -> pl.DataFrame:
+        """End the live stream, and release the slots that are still open."""
+        return self._release.rows(self._screened(self._release.empty), until=END_OF_TIME)
+
+    def _new_release(self) -> Release:
+        return Release(self._plan, self._source, self._findings)
+
+    def _screened(self, frame: FrameLike) -> pl.DataFrame:
+        rows = as_rows(frame, self._plan.stream, self._columns)
+        return by_time(self._screen.rows(rows), self._plan.stream.time)

@@ -1,0 +1,54 @@
+"""Scopes: conditions on one row's public cells, which say whether the row is in a channel."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, Self
+
+import polars as pl
+
+from patternveil.events.schema import Schema
+from patternveil.events.times import INSTANT
+from patternveil.privacy.declarations import Declarations
+from patternveil.query.checks import check_condition, columns_read
+from patternveil.query.parser import parse_expression
+from patternveil.query.rows import to_polars
+from patternveil.query.syntax import Expression, Type
+
+_REMEMBERED_ANSWERS = 4096
+_DTYPES: dict[Type, Any] = {Type.NUMBER: pl.Float64, Type.TIME: INSTANT, Type.TEXT: pl.String}
+
+
+class Scope:
+    """With no condition, it holds every row. A null answer means that it cannot be decided."""
+
+    def __init__(self, condition: Expression | None, schema: Schema) -> None:
+        self._stream = schema.stream
+        self._test = to_polars(condition, schema) if condition else pl.lit(True)
+        types = columns_read(condition, schema) if condition else {}
+        self._dtypes = {column: _DTYPES[kind] for column, kind in types.items()}
+        self.columns = frozenset(types)
+        self.reading = " or ".join(types)
+        self._answer = lru_cache(_REMEMBERED_ANSWERS)(self._evaluate)
+
+    @classmethod
+    def of(cls, text: str | None, declarations: Declarations) -> Self:
+        schema = declarations.event_schema
+        return cls(
+            None if text is None else check_condition(parse_expression(text), schema), schema
+        )
+
+    def holds(self, events: pl.DataFrame) -> pl.Series:
+        return events.with_columns(self._test.alias("__holds"))["__holds"]
+
+    def holds_one(self, subject: str, time: int, cells: Mapping[str, Any]) -> bool | None:
+        """Asks `holds`, so that there is one meaning, and remembers answers for speed."""
+        if not self.columns:
+            return self._answer(())
+        keys = {self._stream.subject: subject, self._stream.time: time}
+        return self._answer(tuple([keys.get(name, cells.get(name)) for name in self._dtypes]))
+
+    def _evaluate(self, cells: tuple[Any, ...]) -> bool | None:
+        named = zip(self._dtypes.items(), cells, strict=True)
+        columns = [pl.Series(name, [cell], dtype) for (name, dtype), cell in named]
+        answer: bool | None = self.holds(pl.DataFrame([pl.Series("__row", [0]), *columns])).item()
+        return answer

@@ -1,0 +1,248 @@
+"""From raw rows to typed events, each marked with the channels whose scope it lies in.
+
+Whether a row is kept, and which channels it is in, is decided from public cells alone. A protected
+cell only ever becomes a code.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.events.frames import no_time_error
+from patternveil.events.schema import FILE, LINE, PADDING, Category, Text, columns_of, fold
+from patternveil.events.times import as_instants, parse_instant
+from patternveil.events.values import (
+    as_number,
+    as_numbers,
+    as_text,
+    category_codes,
+    cell_text,
+    codes_by_fold,
+)
+from patternveil.privacy.domains import domain_of
+from patternveil.privacy.findings import Findings
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.scopes import Scope
+
+HIDDEN_KIND = "__hidden_kind"
+
+_NO_KIND = "withheld, as {} is blank or not among its declared values"
+_NO_TIME = "withheld, as it is of a hidden kind and its time cannot be read"
+_NO_SCOPE = "withheld, as a blank or unreadable {} leaves open whether it needs noise"
+_FIXED = "{} is blank, unreadable or unknown, and was protected as a fixed value"
+_CLAMPED = "{} is out of range, and was clamped"
+_BLANKED = "{} is not a finite number, and was released blank"
+_UNDECLARED = "{} is not among its declared values, and was released as written"
+
+
+def code_column(attribute: str) -> str:
+    return f"__code:{attribute}"
+
+
+def scope_column(channel: int) -> str:
+    return f"__in:{channel}"
+
+
+@dataclass(slots=True)
+class ScreenedEvent:
+    """One event as `Screen.rows` would give it. `codes` has the attributes that are in a scope."""
+
+    subject: str
+    time: int
+    hidden_kind: int | None
+    cells: dict[str, Any]
+    channels: list[int]
+    codes: dict[str, int]
+
+
+class Screen:
+    """Depends on a plan's attributes and scopes, and not on its tables."""
+
+    def __init__(self, plan: Plan, findings: Findings) -> None:
+        self._stream = plan.stream
+        self._findings = findings
+        self._kind_column = plan.kind_column
+        self._hidden = {
+            k: n for n, k in enumerate(plan.presence.hidden_kinds if plan.presence else ())
+        }
+        self._declared = {
+            column: declared
+            for name, declared in plan.attributes.items()
+            for column in columns_of(name, declared)
+        }
+        self._codes = {
+            name: codes_by_fold(declared)
+            for name, declared in self._declared.items()
+            if isinstance(declared, Category)
+        }
+        self._scopes = {
+            number: (channel.attribute, Scope.of(channel.scope, plan))
+            for number, channel in enumerate(plan.channels)
+            if channel.kind is None
+        }
+        self._protected = {
+            name: (domain_of(plan, name), columns_of(name, plan.attributes[name]))
+            for name in dict.fromkeys(name for name, _ in self._scopes.values())
+        }
+        self._columns = frozenset(plan.event_schema.columns)
+        self._missing = frozenset(("", *plan.stream.missing))
+
+    def rows(self, raw: pl.DataFrame) -> pl.DataFrame:
+        typed = {column: self._typed(raw[column]) for column in self._declared}
+        faults = {column: is_faulty for column, (_, is_faulty) in typed.items()}
+        events = raw.select(*self._stream.key_columns, FILE, LINE).with_columns(
+            as_instants(raw[self._stream.time], self._stream),
+            *(cells.alias(column) for column, (cells, _) in typed.items()),
+        )
+        events, is_unhidden, is_hidden = self._split_by_kind(events, faults)
+        is_timeless = events[self._stream.time].is_null()
+        if (is_timeless & is_unhidden).any():
+            raise no_time_error(raw, is_timeless & is_unhidden, self._stream)
+        self._findings.add_rows(_NO_TIME, raw, is_timeless & is_hidden)
+
+        for number, (_, scope) in self._scopes.items():
+            inside = scope.holds(events)
+            is_open = inside.is_null()
+            for column in faults.keys() & scope.columns:
+                is_open |= faults[column]
+            self._findings.add_rows(_NO_SCOPE.format(scope.reading), raw, is_open & is_unhidden)
+            is_unhidden &= ~is_open
+            events = events.with_columns(inside.fill_null(False).alias(scope_column(number)))
+
+        for name in self._protected:
+            scopes = (scope_column(n) for n, (each, _) in self._scopes.items() if each == name)
+            inside = events.select(pl.any_horizontal(scopes)).to_series() & is_unhidden
+            events = self._encoded(events, name, inside)
+            faults |= {column: faults[column] & ~inside for column in self._protected[name][1]}
+        for column, is_faulty in faults.items():
+            self._findings.add_rows(self._fault(column), raw, is_faulty & is_unhidden)
+        is_kept = is_unhidden | (is_hidden & ~is_timeless)
+        return events if is_kept.all() else events.filter(is_kept)
+
+    def _fault(self, column: str) -> str:
+        return (_UNDECLARED if column in self._codes else _BLANKED).format(column)
+
+    def _typed(self, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+        """The cells in their declared type, and which of them are neither readable nor blank."""
+        declared = self._declared[cells.name]
+        if isinstance(declared, Text):
+            return as_text(cells), pl.repeat(False, len(cells), eager=True)
+        if isinstance(declared, Category):
+            text, codes = as_text(cells), category_codes(cells, declared)
+            spelt = pl.Series(declared.values).gather(codes)
+            is_faulty = codes.is_null() & text.is_not_null()
+            return (text.zip_with(is_faulty, spelt) if is_faulty.any() else spelt), is_faulty
+        numbers = as_numbers(cells, self._stream)
+        is_faulty = numbers.is_infinite().fill_null(cells.is_not_null())
+        if not (is_finite := numbers.is_finite()).all():
+            numbers = pl.select(pl.when(is_finite).then(numbers)).to_series()
+        return numbers, is_faulty
+
+    def _split_by_kind(
+        self, events: pl.DataFrame, faults: Mapping[str, pl.Series]
+    ) -> tuple[pl.DataFrame, pl.Series, pl.Series]:
+        """The events with their hidden kind, and which are unhidden and which hidden."""
+        if self._kind_column is None:
+            every = pl.repeat(True, events.height, eager=True)
+            return events, every, ~every
+        kinds = events[self._kind_column]
+        is_unknown = kinds.is_null() | faults[self._kind_column]
+        self._findings.add_rows(_NO_KIND.format(self._kind_column), events, is_unknown)
+        hidden = kinds.replace_strict(self._hidden, default=None, return_dtype=pl.Int64)
+        is_hidden = hidden.is_not_null()
+        return events.with_columns(hidden.alias(HIDDEN_KIND)), ~is_hidden & ~is_unknown, is_hidden
+
+    def _encoded(self, events: pl.DataFrame, name: str, inside: pl.Series) -> pl.DataFrame:
+        domain, columns = self._protected[name]
+        encoded = domain.encode([events[column] for column in columns])
+        self._findings.add_rows(_FIXED.format(name), events, inside & pl.Series(encoded.is_missing))
+        self._findings.add_rows(
+            _CLAMPED.format(name), events, inside & pl.Series(encoded.is_outside)
+        )
+        return events.with_columns(
+            pl.Series(code_column(name), encoded.codes.astype(np.int32)),
+            *(
+                clamped.zip_with(inside, events[column]).alias(column)
+                for column, clamped in zip(columns, encoded.clamped, strict=True)
+            ),
+        )
+
+    def event(self, raw: Mapping[str, Any], place: str) -> ScreenedEvent | None:
+        """The same decisions for one event, without Polars. None if it is withheld."""
+        if not raw.keys() >= self._columns:
+            raw = self._respelt(raw, place)
+        faulty: list[str] = []
+        cells = {column: self._typed_one(raw[column], column, faulty) for column in self._declared}
+        hidden_kind = None
+        if self._kind_column:
+            if cells[self._kind_column] is None or self._kind_column in faulty:
+                return self._withhold(_NO_KIND.format(self._kind_column), place)
+            hidden_kind = self._hidden.get(cells[self._kind_column])
+        try:
+            time = parse_instant(raw[self._stream.time], self._stream)
+        except InputError as error:
+            if hidden_kind is None:
+                raise InputError(f"{place}: {error}") from None
+            return self._withhold(_NO_TIME, place)
+        subject = cell_text(raw[self._stream.subject]) if self._stream.subject else None
+        event = ScreenedEvent((subject or "").strip(PADDING), time, hidden_kind, cells, [], {})
+        if hidden_kind is not None:
+            return event
+
+        for number, (_, scope) in self._scopes.items():
+            inside = scope.holds_one(event.subject, time, cells)
+            if inside is None or not scope.columns.isdisjoint(faulty):
+                return self._withhold(_NO_SCOPE.format(scope.reading), place)
+            if inside:
+                event.channels.append(number)
+        for number in event.channels:
+            if (name := self._scopes[number][0]) not in event.codes:
+                event.codes[name] = self._encoded_one(cells, name, place)
+                faulty = [column for column in faulty if column not in self._protected[name][1]]
+        for column in faulty:
+            self._findings.add(self._fault(column), [place])
+        return event
+
+    def _withhold(self, cause: str, place: str) -> ScreenedEvent | None:
+        self._findings.add(cause, [place])
+        return None
+
+    def _respelt(self, raw: Mapping[str, Any], place: str) -> dict[str, Any]:
+        by_fold = {fold(str(key)): cell for key, cell in raw.items()}
+        if self._stream.subject and fold(self._stream.subject) not in by_fold:
+            raise InputError(f"{place}: there is no {self._stream.subject!r}, the subject.")
+        return {column: raw.get(column, by_fold.get(fold(column))) for column in self._columns}
+
+    def _typed_one(self, cell: Any, column: str, faulty: list[str]) -> Any:
+        if cell is None or (isinstance(cell, str) and cell in self._missing):
+            return None
+        declared = self._declared[column]
+        if isinstance(declared, Text):
+            return cell_text(cell)
+        if isinstance(declared, Category):
+            text = cell_text(cell)
+            if text is not None and (code := self._codes[column].get(fold(text))) is not None:
+                return declared.values[code]
+            faulty += [] if text is None else [column]
+            return text
+        number = as_number(cell, self._stream)
+        if number is None or math.isinf(number):
+            faulty.append(column)
+        return number if number is not None and math.isfinite(number) else None
+
+    def _encoded_one(self, cells: dict[str, Any], name: str, place: str) -> int:
+        domain, columns = self._protected[name]
+        given = tuple([cells[column] for column in columns])
+        code, clamped = domain.encode_one(given)
+        if code is None:
+            self._findings.add(_FIXED.format(name), [place])
+            return domain.fallback
+        if clamped != given:
+            self._findings.add(_CLAMPED.format(name), [place])
+            cells.update(zip(columns, clamped, strict=True))
+        return code

@@ -302,7 +302,7 @@ class _ExpressionRules(_Place):
                 return s.Navigation(function, operand, offset, final)
             case _ if function in NAVIGATIONS:
                 raise self.error(
-                    f"write {function}(value) or {function}(value, n), with n a whole number from 0."
+                    f"write {function}(value) or {function}(value, n), with a whole n from 0."
                 )
             case "COUNT", ():
                 return s.Aggregate(function, None, None, final)

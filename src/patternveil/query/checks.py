@@ -8,6 +8,8 @@ from typing import TypeVar
 
 from patternveil.events.schema import Location, Schema, columns_of
 from patternveil.query import syntax as s
+from patternveil.query.automaton import build_automaton
+from patternveil.query.reads import aggregates_in, check_loop_can_compute, with_reads
 from patternveil.query.structure import check_structure, variables_of
 from patternveil.query.syntax import Type
 from patternveil.query.typecheck import Typer
@@ -57,6 +59,11 @@ class CheckedQuery:
                 return frozenset(member.name for member in subset.members)
         return frozenset(self.variables if variable is None else [variable])
 
+    def condition_with_reads(self, variable: str) -> s.Expression:
+        """A variable's condition, each column with a pointer to the row that it is read from."""
+        subsets = (each.name for each in self.syntax.subsets if variable in self.members(each.name))
+        return with_reads(self.conditions[variable], self.schema, frozenset([variable, *subsets]))
+
 
 def columns_read(node: s.Node, schema: Schema) -> dict[str, Type]:
     """The input columns that a checked node names, with a location as its two columns."""
@@ -94,7 +101,20 @@ def check_queries(
         return typed
 
     typed, untyped = _settled(typer, type_all)
-    return {name: CheckedQuery(query, schema, untyped) for name, query in typed.items()}
+    checked = {name: CheckedQuery(query, schema, untyped) for name, query in typed.items()}
+    for name, query in checked.items():
+        with blaming(name):
+            _check_compilable(query)
+    return checked
+
+
+def _check_compilable(query: CheckedQuery) -> None:
+    build_automaton(query.syntax.pattern)
+    for variable in query.variables:
+        check_loop_can_compute(query.condition_with_reads(variable))
+    for measure in query.syntax.measures:
+        for aggregate in aggregates_in(with_reads(measure.expression, query.schema)):
+            check_loop_can_compute(aggregate)
 
 
 def check_condition(condition: s.Expression, schema: Schema) -> s.Expression:

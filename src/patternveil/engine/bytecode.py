@@ -1,0 +1,230 @@
+"""Assembling the expressions that read several rows into routines for the stack machine."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from patternveil.engine.codebook import Codebook
+from patternveil.engine.loop.layout import FIRST_VALUE, GAP, NULL, Op
+from patternveil.query import syntax as s
+from patternveil.query.checks import CheckedQuery, columns_read
+from patternveil.query.reads import Pointer, Read, single_row, without_reads
+from patternveil.query.rows import to_polars
+from patternveil.query.syntax import Type
+
+ALL_LABELS = (2 << GAP) - 1
+_CURRENT = -1
+_BY_SYMBOL = {
+    "+": (Op.ADD,),
+    "-": (Op.SUBTRACT,),
+    "*": (Op.MULTIPLY,),
+    "/": (Op.DIVIDE,),
+    "%": (Op.REMAINDER,),
+    "=": (Op.EQUAL,),
+    "<>": (Op.EQUAL, Op.NOT),
+    "<": (Op.LESS,),
+    ">": (Op.GREATER,),
+    "<=": (Op.GREATER, Op.NOT),
+    ">=": (Op.LESS, Op.NOT),
+}
+
+
+class Instruction(NamedTuple):
+    op: Op
+    first: int = 0
+    second: int = 0
+    third: int = 0
+    fourth: int = 0
+
+
+Code = list[Instruction]
+
+
+def labels_of(query: CheckedQuery, variable: str | None) -> int:
+    """The labels of a variable's or subset's rows, as bits. None takes in the rows of gaps."""
+    if variable is None:
+        return ALL_LABELS
+    return sum(1 << query.variables.index(member) for member in query.members(variable))
+
+
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
+
+
+def _constant(value: float) -> Instruction:
+    return Instruction(Op.CONSTANT, _bits(value))
+
+
+@dataclass
+class RowValues:
+    """The expressions of one row that Polars computes into each record, after `reserved` cells."""
+
+    query: CheckedQuery
+    reserved: int
+    expressions: list[s.Expression] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # The variables come first, so that a label is also the code of its name.
+        self.texts = Codebook(self.query.variables)
+
+    def cell(self, expression: s.Expression) -> int:
+        if expression not in self.expressions:
+            self.expressions.append(expression)
+        return FIRST_VALUE + self.reserved + self.expressions.index(expression)
+
+    def without_a_row(self, expression: s.Expression) -> int:
+        """The bits of an expression's value when all its columns are NULL."""
+        if isinstance(expression, s.Column | s.Literal):
+            value = getattr(expression, "value", None)
+        else:
+            blank = pl.DataFrame(
+                {name: [None] for name in columns_read(expression, self.query.schema)}
+            )
+            value = blank.select(to_polars(expression, self.query.schema)).item()
+        if value is None:
+            return NULL
+        return _bits(self.texts.code(value) if isinstance(value, str) else float(value))
+
+
+class Assembler:
+    """Assembles the expressions of one clause, which share registers.
+
+    A register holds a position or a running aggregate, and is NULL at the start of a match.
+    """
+
+    def __init__(self, values: RowValues, first_register: int = 0) -> None:
+        self._values = values
+        self._query = values.query
+        self.registers = first_register
+        self._first_registers: dict[Hashable, int] = {}
+        self._updates: list[tuple[int, Code]] = []
+        # By register: the registers that its updates read, and so its future depends on.
+        self.groups: dict[int, range] = {}
+
+    def updates(self, label: int) -> Code:
+        """What a row of this label does to the registers of all that was assembled so far."""
+        return [each for labels, code in self._updates if labels >> label & 1 for each in code]
+
+    def load(self, pointer: Pointer, cell: int, absent: int = NULL) -> Code:
+        return [Instruction(Op.LOAD, self._anchor(pointer), pointer.shift, cell, absent)]
+
+    def value(self, node: s.Expression) -> Code:
+        """Code that leaves the value of an expression on the stack."""
+        if pointer := single_row(node):
+            of_row = without_reads(node)
+            absent = self._values.without_a_row(of_row)
+            if of_row == node:
+                return [Instruction(Op.CONSTANT, absent)]
+            return self.load(pointer, self._values.cell(of_row), absent)
+        match node:
+            case Read(_, pointer):
+                return [Instruction(Op.LABEL, self._anchor(pointer), pointer.shift)]
+            case s.MatchNumber():
+                return [Instruction(Op.MATCH_NUMBER)]
+            case s.Aggregate():
+                return self._aggregate(node)
+            case s.Negative(operand):
+                return self._applied([Op.NEGATE], operand)
+            case s.Not(operand):
+                return self._applied([Op.NOT], operand)
+            case s.IsNull(s.Call("POINT", parts)):
+                return self._folded(Op.OR, [s.IsNull(part) for part in parts])
+            case s.IsNull(operand):
+                return self._applied([Op.IS_NULL], operand)
+            case s.Arithmetic(symbol, left, right) | s.Comparison(symbol, left, right):
+                return self._applied(_BY_SYMBOL[symbol], left, right)
+            case s.And(operands) | s.Or(operands):
+                return self._folded(Op.AND if isinstance(node, s.And) else Op.OR, operands)
+            case s.Between(operand, low, high):
+                ends = [s.Comparison(">=", operand, low), s.Comparison("<=", operand, high)]
+                return self._folded(Op.AND, ends)
+            case s.In(operand, options):
+                return self._folded(Op.OR, [s.Comparison("=", operand, each) for each in options])
+            case s.Case(conditions, results, otherwise):
+                branches = [part for pair in zip(conditions, results, strict=True) for part in pair]
+                return self._applied([Op.CHOOSE] * len(results), *branches, otherwise)
+        assert isinstance(node, s.Call)
+        return self._call(node)
+
+    def _call(self, node: s.Call) -> Code:
+        match node.function, node.arguments:
+            case "COALESCE" | "GREATEST" | "LEAST", arguments:
+                return self._folded(Op[node.function], arguments)
+            case "NULLIF", (left, right):
+                return self._applied(
+                    [Op.CHOOSE], s.Comparison("=", left, right), s.Literal(None), left
+                )
+            case "ROUND", (number,):
+                return self._applied([Op.ROUND], number, s.Literal(0))
+            case "DISTANCE", (s.Call(_, here), s.Call(_, there)):
+                return self._applied([Op.DISTANCE], *here, *there)
+        return self._applied([Op[node.function]], *node.arguments)
+
+    def _applied(self, ops: Sequence[Op], *operands: s.Expression) -> Code:
+        code = [each for operand in operands for each in self.value(operand)]
+        return code + [Instruction(op, 0, operands[0].type is Type.TEXT) for op in ops]
+
+    def _folded(self, op: Op, operands: Sequence[s.Expression]) -> Code:
+        return self._applied([op] * (len(operands) - 1), *operands)
+
+    def _tracked(self, key: Hashable, labels: int, size: int, update: Callable[[int], Code]) -> int:
+        """The first of `size` registers, which rows of these labels update."""
+        if (key, labels) not in self._first_registers:
+            first = self._first_registers[key, labels] = self.registers
+            self.registers += size
+            group = range(first, self.registers)
+            self.groups |= dict.fromkeys(group, group)
+            self._updates.append((labels, update(first)))
+        return self._first_registers[key, labels]
+
+    def _anchor(self, pointer: Pointer) -> int:
+        """The register with the position that a pointer finds before its shift."""
+        labels, skip = labels_of(self._query, pointer.variable), pointer.skip
+
+        def latest(first: int) -> Code:
+            code = []
+            for register in range(first + skip, first, -1):
+                code += [Instruction(Op.REGISTER, register - 1), Instruction(Op.STORE, register)]
+            return [*code, Instruction(Op.POSITION), Instruction(Op.STORE, first)]
+
+        def earliest(first: int) -> Code:
+            # The count stops just past the wanted row, so that paths beyond it look alike.
+            count = Instruction(Op.REGISTER, first + 1)
+            return [
+                *(_constant(1), Instruction(Op.ACCUMULATE, first + 1, 0, Op.ADD)),
+                *(_constant(skip + 2), Instruction(Op.ACCUMULATE, first + 1, 0, Op.LEAST)),
+                *(count, _constant(skip + 1), Instruction(Op.EQUAL), Instruction(Op.POSITION)),
+                *(_constant(np.nan), Instruction(Op.CHOOSE)),
+                Instruction(Op.ACCUMULATE, first, 0, Op.LEAST),
+            ]
+
+        def very_first(first: int) -> Code:
+            return [Instruction(Op.POSITION), Instruction(Op.ACCUMULATE, first, 0, Op.LEAST)]
+
+        if pointer.from_first:
+            return self._tracked(
+                ("FIRST", skip), labels, 1 + bool(skip), earliest if skip else very_first
+            )
+        if labels == ALL_LABELS and not skip:
+            return _CURRENT
+        return self._tracked(("LAST", skip), labels, skip + 1, latest) + skip
+
+    def _aggregate(self, node: s.Aggregate) -> Code:
+        if node.function == "AVG":
+            parts = replace(node, function="SUM"), replace(node, function="COUNT")
+            return self._applied([Op.DIVIDE], *parts)
+        term = node.operand or s.Literal(1)
+        if node.function == "COUNT" and node.operand:
+            term = s.Case((s.IsNull(term),), (s.Literal(None),), s.Literal(1), type=Type.NUMBER)
+        op = {"MIN": Op.LEAST, "MAX": Op.GREATEST}.get(node.function, Op.ADD)
+
+        def update(register: int) -> Code:
+            is_text = term.type is Type.TEXT
+            return [*self.value(term), Instruction(Op.ACCUMULATE, register, is_text, op)]
+
+        register = self._tracked((op, term), labels_of(self._query, node.variable), 1, update)
+        code = [Instruction(Op.REGISTER, register)]
+        return [*code, _constant(0), Instruction(Op.COALESCE)] if node.function == "COUNT" else code

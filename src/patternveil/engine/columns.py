@@ -1,0 +1,125 @@
+"""Giving the input's columns the types that the queries expect."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.events.frames import FrameLike, as_events, find_columns, place
+from patternveil.events.schema import FILE, LINE, PADDING, Category, fold
+from patternveil.events.times import INSTANT, parse_instant
+from patternveil.events.values import as_numbers, as_text, category_codes, cell_text
+from patternveil.query.syntax import Type
+from patternveil.query.targets import Targets
+
+_TRUTHS = {"true": True, "false": False, "1": True, "0": False}
+
+
+class Columns:
+    """Makes *typed* frames: the time, the subject as it came, and each column that is read."""
+
+    def __init__(self, targets: Targets) -> None:
+        self._schema = targets.schema
+        self._stream = targets.stream
+        self._subjectless = targets.stream.model_copy(update={"subject": None})
+        queries = [target.query for target in targets.values()]
+        types = {name: kind for query in queries for name, kind in query.columns.items()}
+        self._types = {name: types[name] for name in targets.columns}
+        self._untyped = queries[0].untyped
+
+    def of_frame(self, frame: FrameLike) -> pl.DataFrame:
+        if not isinstance(frame, pl.DataFrame):
+            return self.of_events(as_events(frame, self._stream, self._types))
+        # Subjects are tidied once they are grouped, when there are far fewer of them.
+        events = as_events(frame, self._subjectless, self._types)
+        kept = [frame[name] for name in (FILE, LINE) if FILE in frame and LINE in frame]
+        if subject := self._stream.subject:
+            (position,) = find_columns([subject], frame.columns, "the frame")
+            kept.append(frame.to_series(position).alias(subject))
+        return self.of_events(events.with_columns(kept) if kept else events)
+
+    def of_event(self, event: Mapping[str, Any]) -> pl.DataFrame:
+        """The event must have its time and subject. Any other column that it lacks is NULL."""
+        stream = self._stream
+        names = [str(name) for name in event]
+        keys = find_columns(stream.key_columns, names, "the event")
+        cells = list(event.values())
+        columns = [pl.Series(stream.time, [parse_instant(cells[keys[-1]], stream)], INSTANT)]
+        if stream.subject:
+            columns.append(pl.Series(stream.subject, [cell_text(cells[keys[0]])], pl.String))
+        by_fold = dict(zip(map(fold, names), cells, strict=True))
+        for name in self._types:
+            cell = event[name] if name in event else by_fold.get(fold(name))
+            if not isinstance(cell, float | bool) and not (type(cell) is int and abs(cell) < 2**63):
+                text = cell_text(cell)
+                cell = None if not text or text in stream.missing else text
+            columns.append(pl.Series(name, [cell]))
+        return self.of_events(pl.DataFrame(columns))
+
+    def with_text_subjects(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """A typed frame that can be stacked on others, however they stored their subjects."""
+        subject = self._stream.subject
+        is_text = not subject or rows[subject].dtype == pl.String
+        return rows if is_text else rows.with_columns(as_text(rows[subject or ""]))
+
+    def no_rows(self) -> pl.DataFrame:
+        subjects = dict.fromkeys(self._stream.key_columns, pl.String)
+        others = dict.fromkeys(self._types, pl.Null)
+        return self.of_events(
+            pl.DataFrame(schema={**subjects, self._stream.time: INSTANT, **others})
+        )
+
+    def of_events(self, events: pl.DataFrame) -> pl.DataFrame:
+        keys = [events[name] for name in self._stream.key_columns]
+        return pl.DataFrame([*keys, *(self._typed(events, name) for name in self._types)])
+
+    def _typed(self, events: pl.DataFrame, name: str) -> pl.Series:
+        cells, wanted = events[name], self._types[name]
+        if name in self._untyped:
+            return _as_stored(cells)
+        if wanted is Type.TEXT:
+            attribute = self._schema.attributes.get(name)
+            text = as_text(cells)
+            return _as_declared(text, attribute) if isinstance(attribute, Category) else text
+        typed = as_numbers(cells, self._stream) if wanted is Type.NUMBER else _as_truths(cells)
+        if typed.null_count() > cells.null_count():
+            self._refuse_unreadable(events, name, typed)
+        return typed
+
+    def _refuse_unreadable(self, events: pl.DataFrame, name: str, typed: pl.Series) -> None:
+        texts = as_text(events[name]).str.strip_chars(PADDING)
+        unreadable = (typed.is_null() & ~texts.is_in(["", *self._stream.missing])).arg_true()
+        if unreadable.is_empty():
+            return
+        row = unreadable[0]
+        kind = "a number" if self._types[name] is Type.NUMBER else "true or false"
+        retype = "" if name in self._schema.columns else ", or declare the column's type"
+        raise InputError(
+            f"{place(events, row) if LINE in events else 'the event'}, column {name!r}: "
+            f"{texts[row][:80]!r} is not {kind}. If it stands for no value, add it to "
+            f"missing = [...] under [stream]{retype}."
+        )
+
+
+def _as_stored(cells: pl.Series) -> pl.Series:
+    if cells.dtype.is_float() or cells.dtype == pl.Decimal:
+        return cells.cast(pl.Float64).fill_nan(None)
+    if cells.dtype.is_integer() and cells.dtype not in (pl.UInt64, pl.Int128, pl.UInt128):
+        return cells.cast(pl.Int64)
+    return cells if cells.dtype in (pl.Boolean, pl.Null) else as_text(cells)
+
+
+def _as_declared(text: pl.Series, category: Category) -> pl.Series:
+    """Categories in their declared spelling. An unknown one stays as it is."""
+    if text.is_in(category.values).all():
+        return text
+    declared = pl.Series(text.name, category.values).gather(category_codes(text, category))
+    return declared.zip_with(declared.is_not_null(), text)
+
+
+def _as_truths(cells: pl.Series) -> pl.Series:
+    if cells.dtype == pl.Boolean:
+        return cells
+    words = as_text(cells).str.strip_chars(PADDING).str.to_lowercase()
+    return words.replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)

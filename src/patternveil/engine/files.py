@@ -1,0 +1,134 @@
+"""Matching files of any size and any row order.
+
+Most files are in time order, as a whole or for each subject. So the matcher first assumes that,
+and keeps its matches back. Only if the assumption fails are the files read again and sorted.
+"""
+
+import os
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from itertools import chain
+from pathlib import Path
+
+import polars as pl
+
+from patternveil.documents import StrPath
+from patternveil.engine.run import (
+    MAX_HELD_EVENTS,
+    MAX_PARTIAL_MATCHES,
+    Compiled,
+    OutOfOrderError,
+    Run,
+    in_output_order,
+)
+from patternveil.engine.runner import ORDER, MatchError
+from patternveil.engine.runs import stacked
+from patternveil.events.ordering import in_time_order
+from patternveil.events.reading import read_events
+from patternveil.events.sources import STANDARD_STREAM, Progress
+from patternveil.query.targets import Targets
+
+# With no watermark nothing idle can be freed. Beyond this, sorting is the way to bound memory.
+MAX_UNTIMED_PARTITIONS = 200_000
+
+
+class _Assume(Enum):
+    TIME_ORDER = auto()
+    PARTITION_ORDER = auto()
+    NOTHING = auto()
+
+
+class _WrongAssumptionError(Exception):
+    def __init__(self, weaker: _Assume) -> None:
+        self.weaker = weaker
+
+
+def match_files(
+    targets: Targets,
+    paths: Iterable[StrPath],
+    *,
+    progress: Progress | None = None,
+    max_partial_matches: int = MAX_PARTIAL_MATCHES,
+    max_held_events: int = MAX_HELD_EVENTS,
+) -> Iterator[pl.DataFrame]:
+    """The matches in the files' events, in at least one frame.
+
+    Together the frames are what `Matcher.match` gives for all the events: sorted by start, target
+    and subject. `progress` is told of each number of bytes read, and of each byte only once.
+    """
+    compiled = Compiled(targets, max_partial_matches, max_held_events)
+    names = [os.fspath(path) for path in paths]
+    can_read_again = all(name != STANDARD_STREAM and Path(name).is_file() for name in names)
+    assumption = _Assume.TIME_ORDER if can_read_again else _Assume.NOTHING
+    meter = _Meter(progress)
+    while True:
+        meter.rewind()
+        events = read_events(names, targets.stream, targets.columns, meter.add)
+        outputs = _outputs(compiled, map(compiled.columns.of_events, events), assumption)
+        try:
+            # All outputs are read before the first is yielded, so none is ever yielded twice.
+            yield from _sorted(outputs)
+            return
+        except _WrongAssumptionError as error:
+            assumption = error.weaker
+
+
+class _Meter:
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress = progress
+        self._read = self._told = 0
+
+    def rewind(self) -> None:
+        self._read = 0
+
+    def add(self, size: int) -> None:
+        self._read += size
+        if self._progress and self._read > self._told:
+            self._progress(self._read - self._told)
+            self._told = self._read
+
+
+def _outputs(
+    compiled: Compiled, pieces: Iterator[pl.DataFrame], assumption: _Assume
+) -> Iterator[pl.DataFrame]:
+    time = compiled.targets.stream.time
+    if assumption is _Assume.NOTHING:
+        pieces = in_time_order(pieces, time)
+    run = Run(compiled)
+    watermark: int | None = None
+    types = pl.Schema()
+    try:
+        for rows in pieces:
+            if rows.is_empty():
+                continue
+            if assumption is not _Assume.PARTITION_ORDER:
+                times = rows[time].to_physical()
+                if times.is_sorted() and (watermark is None or watermark <= times[0]):
+                    watermark = times[-1]
+                elif watermark is None:
+                    assumption = _Assume.PARTITION_ORDER
+                else:
+                    raise _WrongAssumptionError(_Assume.PARTITION_ORDER)
+            types = rows.schema
+            yield compiled.joined(run.feed(rows, watermark), types)
+            if watermark is None and run.partitions > MAX_UNTIMED_PARTITIONS:
+                raise _WrongAssumptionError(_Assume.NOTHING)
+        yield compiled.joined(run.feed(None, watermark, closed=True), types)
+    except (OutOfOrderError, MatchError):
+        # Even a MatchError may be due to rows that are still to come.
+        if assumption is _Assume.NOTHING:
+            raise
+        raise _WrongAssumptionError(_Assume.NOTHING) from None
+
+
+def _sorted(outputs: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Sort by start on disk, and then each stretch that no tie crosses in memory."""
+    first = next(outputs)
+    held = first.clear()
+    for piece in in_time_order(chain([first], outputs), ORDER):
+        held = stacked([held, piece])
+        whole = held[ORDER].search_sorted(held[ORDER].tail(1), "left")[0] if piece.height else 0
+        if whole:
+            yield in_output_order(held.head(whole))
+            held = held.slice(whole)
+    yield in_output_order(held)

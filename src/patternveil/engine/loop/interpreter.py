@@ -1,0 +1,185 @@
+"""The stack machine for conditions across rows, and for aggregates.
+
+Its functions agree with those in `query.numeric`, which serve expressions of a single row.
+"""
+
+import numpy as np
+
+from patternveil.engine.loop.compiling import inlined, subroutine
+from patternveil.engine.loop.layout import CHOICE, GAP, LABELS, Floats, Integers, Op, View
+from patternveil.query.numeric import haversine
+
+FALSE, TRUE, UNDECIDED = 0, 1, -1
+
+_haversine = subroutine(haversine)
+
+
+@inlined
+def _as_float(bits: int) -> float:
+    return np.int64(bits).view(np.float64)
+
+
+@inlined
+def as_bits(value: float) -> int:
+    return np.float64(value).view(np.int64)  # type: ignore[return-value]
+
+
+@subroutine
+def run(
+    code: Integers,
+    span: tuple[int, int],
+    cells: Integers,
+    view: View,
+    position: int,
+    labelled: int,
+    bank: Integers,
+    registers: int,
+    stack: Floats,
+    ranks: Floats,
+) -> int:
+    """Run `code[span]` at a position (-1 in an empty match), with registers from `bank[registers]`.
+
+    Rows before `labelled` have their label. A routine that leaves no value is TRUE, and one that
+    needs a row which is still to come is UNDECIDED.
+    """
+    top = 0
+    stack[0] = 1.0
+    for at in range(span[0], span[1]):
+        op, first, second = code[at, 0], code[at, 1], code[at, 2]
+        if op == Op.LOAD or op == Op.LABEL:
+            anchor = float(position) if first < 0 else _as_float(bank[registers + first])
+            row = int(anchor) + second if anchor >= 0 else -1
+            top += 1
+            if op == Op.LABEL:
+                label = GAP
+                if view.start <= row < labelled:
+                    label = cells[view.origin + row * view.width + CHOICE] % LABELS
+                stack[top] = np.nan if label == GAP else label
+            elif 0 <= row < view.rows:
+                stack[top] = _as_float(cells[view.origin + row * view.width + code[at, 3]])
+            elif row < 0 or view.closed:
+                stack[top] = _as_float(code[at, 4])
+            else:
+                return UNDECIDED
+        elif op >= Op.NOT:
+            stack[top] = _unary(op, stack[top])
+        elif op >= Op.AND:
+            top -= 1
+            stack[top] = _binary(op, stack[top], stack[top + 1], second, ranks)
+        elif op == Op.STORE:
+            bank[registers + first] = as_bits(stack[top])
+            top -= 1
+        elif op == Op.ACCUMULATE:
+            value, total = stack[top], _as_float(bank[registers + first])
+            top -= 1
+            if not np.isnan(value):
+                if not np.isnan(total):
+                    value = _binary(code[at, 3], total, value, second, ranks)
+                bank[registers + first] = as_bits(value)
+        elif op == Op.CHOOSE:
+            top -= 2
+            stack[top] = stack[top + 1] if stack[top] == 1 else stack[top + 2]
+        elif op == Op.DISTANCE:
+            top -= 3
+            stack[top] = _haversine(stack[top], stack[top + 1], stack[top + 2], stack[top + 3])
+        else:
+            top += 1
+            if op == Op.CONSTANT:
+                stack[top] = _as_float(first)
+            elif op == Op.REGISTER:
+                stack[top] = _as_float(bank[registers + first])
+            else:
+                stack[top] = position if op == Op.POSITION else view.match_number
+    return TRUE if stack[top] == 1 else FALSE
+
+
+@inlined
+def _binary(op: int, x: float, y: float, is_text: int, ranks: Floats) -> float:
+    if op == Op.AND:
+        return 0.0 if x == 0 or y == 0 else x * y
+    if op == Op.OR:
+        return 1.0 if x == 1 or y == 1 else x * y
+    if op == Op.COALESCE:
+        return y if np.isnan(x) else x
+    if np.isnan(x) or np.isnan(y):
+        return np.nan
+    if op == Op.EQUAL:
+        return 1.0 if x == y else 0.0
+    if op <= Op.GREATEST:
+        left, right = (ranks[int(x)], ranks[int(y)]) if is_text else (x, y)
+        if op <= Op.GREATER:
+            return 1.0 if (left < right if op == Op.LESS else left > right) else 0.0
+        return x if (left < right) == (op == Op.LEAST) else y
+    if op == Op.ADD:
+        return x + y
+    if op == Op.SUBTRACT:
+        return x - y
+    if op == Op.MULTIPLY:
+        return x * y
+    if op == Op.DIVIDE:
+        return np.nan if y == 0 else x / y
+    return _rare_binary(op, x, y)
+
+
+@subroutine
+def _rare_binary(op: int, x: float, y: float) -> float:
+    if op == Op.REMAINDER:
+        return float(np.fmod(x, y))
+    if op == Op.POWER:
+        return float(np.power(x, y))
+    if op == Op.ATAN2:
+        return float(np.arctan2(x, y))
+    scale = np.power(10.0, np.trunc(y))
+    if abs(x) * scale >= 2.0**52:
+        return x
+    return float(np.copysign(np.floor(abs(x) * scale + 0.5) / scale, x))
+
+
+@inlined
+def _unary(op: int, x: float) -> float:
+    if op == Op.NOT:
+        return 1 - x
+    if op == Op.IS_NULL:
+        return 1.0 if np.isnan(x) else 0.0
+    if op == Op.NEGATE:
+        return -x
+    return abs(x) if op == Op.ABS else _rare_unary(op, x)
+
+
+@subroutine
+def _rare_unary(op: int, x: float) -> float:
+    if op == Op.SIGN:
+        x = np.sign(x)
+    elif op == Op.FLOOR:
+        x = np.floor(x)
+    elif op == Op.CEIL:
+        x = np.ceil(x)
+    elif op == Op.TRUNCATE:
+        x = np.trunc(x)
+    elif op == Op.SQRT:
+        x = np.sqrt(x)
+    elif op == Op.EXP:
+        x = np.exp(x)
+    elif op <= Op.LOG2 and x <= 0:
+        x = np.nan
+    elif op == Op.LN:
+        x = np.log(x)
+    elif op == Op.LOG10:
+        x = np.log10(x)
+    elif op == Op.LOG2:
+        x = np.log2(x)
+    elif op == Op.SIN:
+        x = np.sin(x)
+    elif op == Op.COS:
+        x = np.cos(x)
+    elif op == Op.TAN:
+        x = np.tan(x)
+    elif op == Op.ASIN:
+        x = np.arcsin(x)
+    elif op == Op.ACOS:
+        x = np.arccos(x)
+    elif op == Op.ATAN:
+        x = np.arctan(x)
+    else:
+        x = np.radians(x) if op == Op.RADIANS else np.degrees(x)
+    return x

@@ -1,0 +1,75 @@
+"""The dead ends found so far in one partition, which is what keeps backtracking linear.
+
+A dead end is a state, a position, and those registers that a later test can read. It holds for
+every start row, unless a window cut the search short. The table is a cache: losing it costs only
+time, so it is not saved. An entry is its generation, its place, then the registers.
+"""
+
+from patternveil.engine.loop import layout as at
+from patternveil.engine.loop.compiling import inlined, subroutine
+from patternveil.engine.loop.layout import Integers
+
+ENTRY_HEAD = 2
+_SPREAD = 0x2545F4914F6CDD1D
+
+
+@inlined
+def forget(counters: Integers, start: int) -> None:
+    counters[at.GENERATION] += 1
+    counters[at.ENTRIES] = 0
+    counters[at.LOWEST] = start
+    counters[at.HIGHEST] = -1
+    counters[at.CUT] = -1
+
+
+@inlined
+def make_room(memo: Integers, counters: Integers, start: int) -> bool:
+    """False if the table is full of entries that still matter, and Python can give a larger one."""
+    if 2 * counters[at.ENTRIES] < len(memo):
+        return True
+    if counters[at.MAY_GROW] and 2 * start <= counters[at.LOWEST] + counters[at.HIGHEST]:
+        return False
+    cut = counters[at.CUT]
+    forget(counters, start)
+    counters[at.CUT] = cut  # The dead ends still to be noted may rest on it.
+    return True
+
+
+@subroutine
+def look_up(
+    memo: Integers,
+    counters: Integers,
+    live: Integers,
+    state: int,
+    position: int,
+    cells: Integers,
+    registers: int,
+    adding: bool,
+) -> bool:
+    """Whether this is a known dead end. With `adding`, it is one from now on."""
+    mixed = (state + 1) * _SPREAD
+    for register in range(live.shape[1]):
+        if live[state, register]:
+            mixed = (mixed ^ (mixed >> 32) ^ (cells[registers + register] >> 20)) * _SPREAD
+    # Neighbouring positions get neighbouring entries, so a long search stays in the CPU's cache.
+    entry, stride = (mixed >> 34) + position, (mixed >> 14) | 1
+    place = position * len(live) + state
+    while True:
+        entry &= len(memo) - 1
+        if memo[entry, 0] != counters[at.GENERATION]:
+            break
+        same = memo[entry, 1] == place
+        for register in range(live.shape[1] if same else 0):
+            if live[state, register]:
+                same &= memo[entry, ENTRY_HEAD + register] == cells[registers + register]
+        if same:
+            return True
+        entry += stride
+    if adding:
+        memo[entry, 0] = counters[at.GENERATION]
+        memo[entry, 1] = place
+        for register in range(live.shape[1]):
+            memo[entry, ENTRY_HEAD + register] = cells[registers + register]
+        counters[at.ENTRIES] += 1
+        counters[at.HIGHEST] = max(counters[at.HIGHEST], position)
+    return False

@@ -1,0 +1,198 @@
+"""The matcher, for whole frames and for endless streams."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any, Self
+
+import polars as pl
+
+from patternveil.engine.loop.layout import NO_TIME
+from patternveil.engine.run import (
+    MAX_HELD_EVENTS,
+    MAX_PARTIAL_MATCHES,
+    Compiled,
+    Run,
+    in_output_order,
+)
+from patternveil.engine.runner import MatchError
+from patternveil.engine.snapshot import Snapshot, fingerprint, pack
+from patternveil.engine.watermark import Reorderer
+from patternveil.errors import InputError
+from patternveil.events.durations import from_micros, parse_duration, to_micros
+from patternveil.events.frames import FrameLike
+from patternveil.events.ordering import by_time
+from patternveil.events.times import parse_instant
+from patternveil.query.targets import Targets
+
+__all__ = ["MatchError", "Matcher"]
+
+OnLate = Callable[[pl.DataFrame], object]
+
+_YEAR_ONE = to_micros(datetime.min.replace(tzinfo=UTC))
+_LATE_WARNING = (
+    "an event came later than the matcher's lateness allows, and is left out. Raise lateness, or "
+    "pass on_late to receive such events. Matcher.late_events counts them."
+)
+
+
+class Matcher:
+    """Finds the targets' matches in events.
+
+    Matches have the columns target, subject, start and end; then row_time if a target has ALL
+    ROWS PER MATCH; then the MEASURES. Each frame of them is sorted by start, target and subject.
+
+    `lateness` is how far an event may lag behind the latest one pushed before it. With None, only
+    `advance` moves the watermark. Late events are counted, and handed to `on_late`. Passing either
+    limit raises a MatchError. `match` may run in several threads at once; the rest may not.
+    """
+
+    def __init__(
+        self,
+        targets: Targets,
+        *,
+        lateness: str | timedelta | None = "0s",
+        on_late: OnLate | None = None,
+        max_partial_matches: int = MAX_PARTIAL_MATCHES,
+        max_held_events: int = MAX_HELD_EVENTS,
+    ) -> None:
+        self._compiled = Compiled(targets, max_partial_matches, max_held_events)
+        self._stream = targets.stream
+        self._run = Run(self._compiled)
+        allowed = None if lateness is None else parse_duration(lateness)
+        self._reorderer = Reorderer(self._stream.time, allowed)
+        self._on_late = on_late
+        self._late_events = 0
+        self._input_types = pl.Schema()
+        self._is_finished = self._has_failed = False
+
+    def match(self, frame: FrameLike) -> pl.DataFrame:
+        """All matches in a Polars, pandas or Arrow frame of any row order. It is not pushed."""
+        rows = self._compiled.columns.of_frame(frame)
+        outputs = Run(self._compiled).feed(rows, None, closed=True)
+        return in_output_order(self._compiled.joined(outputs, rows.schema))
+
+    def push(self, frame: FrameLike) -> pl.DataFrame:
+        """Add events to the stream, and get the matches that have become certain.
+
+        If an event cannot be read, this raises an InputError and takes none of them.
+        """
+        self._check_open()
+        self._admit(self._compiled.columns.of_frame(frame), frame)
+        return self._framed(self._decide())
+
+    def push_event(self, event: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """Like `push`, for one event."""
+        self._check_open()
+        self._admit(self._compiled.columns.of_event(event), None)
+        outputs = self._decide()
+        return self._framed(outputs).to_dicts() if outputs else []
+
+    def advance(self, time: datetime | str | int | float) -> pl.DataFrame:
+        """Promise that no event before `time` will come, and get the matches that this decides."""
+        self._check_open()
+        promised = parse_instant(time, self._stream)
+        self._reorderer.watermark = max(self._reorderer.watermark, promised)
+        return self._framed(self._decide())
+
+    def finish(self) -> pl.DataFrame:
+        """End the stream, which closes every window, and get the remaining matches."""
+        self._check_open()
+        outputs = self._decide(closed=True)
+        self._run, self._is_finished = Run(self._compiled), True
+        return self._framed(outputs)
+
+    @property
+    def watermark(self) -> datetime | None:
+        """Events before this time are late. None until an event or `advance` has set it."""
+        micros = self._reorderer.watermark
+        return None if micros == NO_TIME else from_micros(max(micros, _YEAR_ONE))
+
+    @property
+    def late_events(self) -> int:
+        return self._late_events
+
+    @property
+    def held_events(self) -> int:
+        """The events that wait for the watermark, plus those that each target still needs."""
+        waiting = sum(run.height for run in self._reorderer.waiting)
+        return waiting + sum(runner.held_rows for runner in self._run.runners)
+
+    def save(self) -> bytes:
+        """The stream's state, for `restore`. It holds values of events that are still needed."""
+        self._check_sound()
+        header = {
+            "targets": fingerprint(self._compiled),
+            "lateness": self._reorderer.lateness,
+            "watermark": self._reorderer.watermark,
+            "late_events": self._late_events,
+            "finished": self._is_finished,
+        }
+        return pack(header, self._reorderer.waiting, self._run)
+
+    @classmethod
+    def restore(
+        cls,
+        targets: Targets,
+        data: bytes,
+        *,
+        on_late: OnLate | None = None,
+        max_partial_matches: int = MAX_PARTIAL_MATCHES,
+        max_held_events: int = MAX_HELD_EVENTS,
+    ) -> Self:
+        """The matcher that `save` gave these bytes for. It keeps that matcher's lateness."""
+        snapshot = Snapshot(data)
+        header = snapshot.header
+        matcher = cls(
+            targets,
+            on_late=on_late,
+            max_partial_matches=max_partial_matches,
+            max_held_events=max_held_events,
+        )
+        if header["targets"] != fingerprint(matcher._compiled):
+            raise InputError(
+                "the matcher's state was saved for other targets. Restore it with the same "
+                "targets, or start a new matcher."
+            )
+        snapshot.fill(matcher._run)
+        reorderer = matcher._reorderer
+        reorderer.lateness, reorderer.watermark = header["lateness"], header["watermark"]
+        reorderer.waiting = [by_time(run, targets.stream.time) for run in snapshot.waiting]
+        matcher._late_events, matcher._is_finished = header["late_events"], header["finished"]
+        return matcher
+
+    def _admit(self, rows: pl.DataFrame, original: FrameLike) -> None:
+        is_late = self._reorderer.find_late(rows)
+        if count := int(is_late.sum()):
+            if self._on_late:
+                self._on_late(
+                    (original if isinstance(original, pl.DataFrame) else rows).filter(is_late)
+                )
+            elif not self._late_events:
+                warnings.warn(_LATE_WARNING, stacklevel=3)
+            self._late_events += count
+            rows = rows.filter(~is_late)
+        self._reorderer.add(self._compiled.columns.with_text_subjects(rows))
+        self._input_types.update({n: kind for n, kind in rows.schema.items() if kind != pl.Null})
+
+    def _decide(self, closed: bool = False) -> dict[str, pl.DataFrame]:
+        # Whatever stops this half way, even Ctrl-C, leaves a state that could lose matches.
+        self._has_failed = True
+        rows = self._reorderer.release(everything=closed)
+        outputs = self._run.feed(rows, self._reorderer.watermark, closed=closed)
+        self._has_failed = False
+        return outputs
+
+    def _framed(self, outputs: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
+        return in_output_order(self._compiled.joined(outputs, self._input_types))
+
+    def _check_sound(self) -> None:
+        if self._has_failed:
+            raise MatchError(
+                "this matcher stopped at an error. Restore a saved one, or start anew."
+            )
+
+    def _check_open(self) -> None:
+        self._check_sound()
+        if self._is_finished:
+            raise InputError("this matcher's stream is finished. Make a new matcher.")

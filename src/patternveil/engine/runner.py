@@ -1,0 +1,166 @@
+"""One target on one stream: typed rows in, rows of output out."""
+
+import numpy as np
+import polars as pl
+
+from patternveil.engine.grouping import Grouping, as_subjects, times_of
+from patternveil.engine.loop import layout as at
+from patternveil.engine.loop.layout import Integers, Status
+from patternveil.engine.program import Program
+from patternveil.engine.searching import Outcome, search_all
+from patternveil.engine.store import Features, Store
+from patternveil.errors import InputError
+from patternveil.events.durations import from_micros
+from patternveil.events.times import INSTANT
+from patternveil.events.values import as_text
+
+# The time by which output is sorted: a match's start, or an unmatched row's own time.
+ORDER = "__order"
+
+
+class MatchError(InputError):
+    """Matching cannot go on: a limit was reached, or AFTER MATCH SKIP has nowhere to go."""
+
+
+class Runner:
+    def __init__(self, name: str, program: Program) -> None:
+        self.name = name
+        self.program = program
+        self.store = Store(program)
+        self.held_rows = 0
+        self.steps = 0
+        self._stream = program.query.schema.stream
+        self._next_alarm = at.NO_TIME
+
+    def computed(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The row-local terms and values of a typed frame. This changes no state."""
+        program = self.program
+        expressions = [*program.own_terms.values(), *program.values]
+        if program.raw_operands:
+            rows = rows.with_columns(
+                as_subjects(rows[name]) if name == self._stream.subject else as_text(rows[name])
+                for name in program.raw_operands
+            )
+        # The time gives an expression that names no column its length.
+        return rows.select(*expressions, pl.col(self._stream.time).alias("time"))
+
+    def follows(self, grouping: Grouping, slots: Integers) -> bool:
+        """Whether no partition's new rows are earlier than its old ones."""
+        goes_back = grouping.first_times < self.store.partitions[slots, at.LAST_TIME]
+        return not goes_back[grouping.counts > 0].any()
+
+    def add(
+        self, rows: pl.DataFrame, computed: pl.DataFrame, grouping: Grouping, slots: Integers
+    ) -> None:
+        self.store.reserve(slots, grouping.counts)
+        self.store.append(slots, grouping, self._features(rows, computed))
+        self.held_rows += rows.height
+
+    def slots_of(self, grouping: Grouping, *, anonymous: bool) -> Integers:
+        """Partitions that end with this batch need no entry under their name."""
+        names = self.store.names
+        slots = np.arange(len(grouping.names)) if anonymous else names.codes(grouping.names)
+        self.store.provide_slots(max(len(slots), len(names.texts)))
+        return slots
+
+    def due(self, watermark: int, closed: bool) -> Integers:
+        """The slots in which something can be decided without a new row."""
+        if closed:
+            return np.flatnonzero(self.store.held())
+        if watermark <= self._next_alarm:
+            return np.zeros(0, np.int64)
+        is_due = self.store.alarms < watermark
+        self._next_alarm = int(self.store.alarms.min(initial=at.NO_LIMIT, where=~is_due))
+        return np.flatnonzero(is_due)
+
+    def search(
+        self, active: Integers, names: pl.Series, watermark: int, closed: bool
+    ) -> pl.DataFrame | None:
+        """Search these slots. `names` names the first of them, and the store knows the others."""
+        store = self.store
+        self.held_rows -= int(store.held(active).sum())
+        outcomes = search_all(self.program, store, active, watermark, closed)
+        self.held_rows += int(store.held(active).sum())
+        self._next_alarm = min(self._next_alarm, int(store.alarms[active].min()))
+        self.steps += sum(outcome.steps for outcome in outcomes)
+        failures = [outcome for outcome in outcomes if outcome.status is not Status.WAITING]
+        output = np.concatenate([outcome.output for outcome in outcomes])
+        if not (failures or len(output)):
+            return None
+        if len(names) < len(active):
+            names = pl.concat([names, store.names.decode(active[len(names) :])])
+        if failures:
+            raise self._failure(failures[0], active, names)
+        return self.framed(output, names)
+
+    def free_idle(self, active: Integers) -> None:
+        partitions = self.store.partitions[active]
+        is_idle = partitions[:, at.START] == partitions[:, at.COUNT]
+        if self.program.needs_history:
+            is_idle &= partitions[:, at.COUNT] == 0
+        elif self.program.counts_matches:
+            is_idle &= partitions[:, at.MATCHES] == 0
+        self.store.release(active[is_idle])
+
+    def framed(self, output: Integers, names: pl.Series) -> pl.DataFrame:
+        def times(column: int, name: str) -> pl.Series:
+            return pl.Series(name, output[:, column]).cast(INSTANT)
+
+        settings, measures = self.program.settings, self.program.measures
+        start = times(at.MATCH_START, "start")
+        frame = pl.DataFrame([start, times(at.MATCH_END, "end")])
+        if measures.names:
+            leaves = output[:, at.FIRST_LEAF :].view(np.float64)
+            frame = frame.hstack(
+                measures.evaluate(leaves, self.store.measured_cells, self.store.texts)
+            )
+        if settings.shows_unmatched:
+            is_matched = pl.Series(output[:, at.MATCH_END] != at.NO_TIME)
+            frame = frame.select(pl.when(is_matched).then(pl.all()).name.keep())
+        added = [names.gather(output[:, at.OWNER]).alias("subject"), start.alias(ORDER)]
+        return frame.hstack(
+            [*added, times(at.ROW_TIME, "row_time")] if settings.all_rows else added
+        )
+
+    def _features(self, rows: pl.DataFrame, computed: pl.DataFrame) -> Features:
+        program = self.program
+        fit_bytes = np.zeros((max(program.own_terms, default=-1) // 8 + 1, rows.height), np.uint8)
+        columns = computed.get_columns()
+        for label, fits in zip(program.own_terms, columns, strict=False):
+            fit_bytes[label // 8] |= fits.to_numpy().view(np.uint8) * np.uint8(1 << label % 8)
+        reserved = bool(program.measures.columns)
+        values = np.empty((reserved + len(program.values), rows.height))
+        for row, column in zip(values[reserved:], columns[len(program.own_terms) :], strict=False):
+            is_text = column.dtype == pl.String
+            row[:] = (
+                self.store.texts.encode(column) if is_text else column.cast(pl.Float64).to_numpy()
+            )
+        measured = pl.DataFrame([self._measured(rows[name]) for name in program.measures.columns])
+        return Features(times_of(rows, self._stream), fit_bytes, values, measured)
+
+    def _measured(self, cells: pl.Series) -> pl.Series:
+        return as_subjects(cells) if cells.name == self._stream.subject else cells
+
+    def _failure(self, outcome: Outcome, active: Integers, names: pl.Series) -> MatchError:
+        partition = self.store.partitions[active[outcome.culprit]]
+        record = partition[at.ORIGIN] + partition[at.START] * self.program.settings.width
+        start = from_micros(int(self.store.cells[record + at.TIME])).isoformat()
+        name = names[outcome.culprit]
+        skip = self.program.query.syntax.skip
+        cause = {
+            Status.TOO_MUCH_WORK: (
+                f"more than {self.program.settings.max_partial_matches:,} partial matches per "
+                "event. Add or shorten WITHIN, tighten the conditions, or raise "
+                "max_partial_matches."
+            ),
+            Status.SKIP_FINDS_NO_ROW: (
+                f"AFTER MATCH SKIP cannot go to {skip.variable}, as the match has no such row. "
+                "Skip to a variable that every match has."
+            ),
+            Status.SKIP_STANDS_STILL: (
+                f"AFTER MATCH SKIP cannot go to {skip.variable}, as that is the match's first "
+                "row and it would be found for ever. Skip to a later variable."
+            ),
+        }[outcome.status]
+        subject = f", subject {name!r}" if name else ""
+        return MatchError(f"target {self.name!r}{subject}, from {start}: {cause}")

@@ -1,0 +1,93 @@
+"""Calling the loop: on several threads, and again whenever it needs more room."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from patternveil.engine.loop import layout as at
+from patternveil.engine.loop.layout import Integers, Status, Work
+from patternveil.engine.loop.memo import ENTRY_HEAD
+from patternveil.engine.loop.search import search
+from patternveil.engine.program import Program
+from patternveil.engine.store import Store
+from patternveil.engine.threads import threads_for, together
+
+_FIRST_MEMO_ENTRIES = 1 << 10
+_MEMO_CELLS = 1 << 22
+_FIRST_OUTPUT_ROWS = 1 << 20
+_NO_RANKS = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Unless `status` is WAITING, the search failed at the place `culprit` in `active`."""
+
+    output: Integers
+    steps: int
+    status: Status
+    culprit: int
+
+
+def search_all(
+    program: Program, store: Store, active: Integers, watermark: int, closed: bool
+) -> list[Outcome]:
+    """Search the active slots. The outcomes follow their order."""
+    rows = np.cumsum(store.held(active))
+    shares = threads_for(int(rows[-1]))
+    cuts = np.searchsorted(rows, rows[-1] * np.arange(1, shares) // shares).tolist()
+    ranks = store.texts.ranks() if program.orders_text else _NO_RANKS
+    return together(
+        [
+            partial(_search, program, store, active[:stop], start, ranks, watermark, closed)
+            for start, stop in pairwise([0, *cuts, len(active)])
+        ]
+    )
+
+
+def _search(
+    program: Program,
+    store: Store,
+    active: Integers,
+    start: int,
+    ranks: at.Floats,
+    watermark: int,
+    closed: bool,
+) -> Outcome:
+    settings = program.settings
+    counters = np.zeros(at.COUNTERS, np.int64)
+    counters[at.AT], counters[at.MAY_GROW] = start, True
+    rows = min(int(store.held(active[start:]).sum()), _FIRST_OUTPUT_ROWS)
+    work = Work(
+        counters,
+        output=np.empty((rows + 1, at.FIRST_LEAF + settings.leaves), np.int64),
+        memo=np.zeros((_FIRST_MEMO_ENTRIES, ENTRY_HEAD + settings.registers), np.int64),
+        bank=np.empty(program.bank_size, np.int64),
+        stack=np.empty(program.stack_size),
+        ranks=ranks,
+    )
+    while True:
+        held = store.cells, store.partitions, store.alarms
+        status = Status(search(settings, program.tables, work, *held, active, watermark, closed))
+        written = work.output[: counters[at.WRITTEN]]
+        if status is Status.OUTPUT_FULL:
+            output = np.empty((2 * len(work.output), written.shape[1]), np.int64)
+            output[: len(written)] = written
+            work = work._replace(output=output)
+        elif status is Status.MEMO_FULL:
+            partition = store.partitions[active[counters[at.AT]]]
+            work = work._replace(memo=_larger_memo(program, work, partition))
+        else:
+            return Outcome(written, int(counters[at.STEPS]), status, int(counters[at.AT]))
+
+
+def _larger_memo(program: Program, work: Work, partition: Integers) -> Integers:
+    """An empty one, which fits the attempt's path at once so that few entries are ever lost."""
+    entries, width = work.memo.shape
+    path = int(partition[at.CURSOR] - partition[at.START])
+    entries = 1 << (max(4 * entries, 3 * path) - 1).bit_length()
+    rows = int(partition[at.COUNT] - partition[at.START])
+    places = rows * int(program.tables.states[:, at.REMEMBERED].sum())
+    work.counters[at.MAY_GROW] = entries < max(_MEMO_CELLS // width, 2 * places)
+    return np.zeros((entries, width), np.int64)

@@ -1,0 +1,119 @@
+"""A matcher's state as bytes.
+
+They are a signature, a version, sections that each begin with their length, and a SHA-256 of all
+that. A section is JSON, little-endian 64-bit integers, or an Arrow IPC file. Nothing is pickled.
+"""
+
+import hashlib
+import json
+import struct
+from collections.abc import Iterator, Sequence
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from patternveil.engine.codebook import Codebook
+from patternveil.engine.loop import layout as at
+from patternveil.engine.run import Compiled, Run
+from patternveil.engine.runs import stacked
+from patternveil.errors import InputError
+from patternveil.events.schema import Category, columns_of
+from patternveil.query.syntax import walk
+
+SIGNATURE = b"patternveil matcher state\n"
+VERSION = 1
+_LENGTH = struct.Struct("<Q")
+_DIGEST_BYTES = 32
+
+
+def fingerprint(compiled: Compiled) -> str:
+    """A digest of all that gives a state its meaning. Comments, spacing and weights do not."""
+    schema = compiled.targets.schema
+    digest = hashlib.sha256(repr((schema.stream.key_columns, schema.stream.timezone)).encode())
+    for name, program in compiled.programs.items():
+        query = program.query
+        named = {getattr(node, "area", getattr(node, "name", None)) for node in walk(query.syntax)}
+        declared = [
+            (key, columns_of(key, each), each.values if isinstance(each, Category) else ())
+            for key, each in sorted(schema.attributes.items())
+            if key in named
+        ]
+        areas = [
+            area.model_dump_json() for key, area in sorted(schema.areas.items()) if key in named
+        ]
+        digest.update(repr((name, query.syntax, query.columns, declared, areas)).encode())
+        for table in program.tables:
+            digest.update(table.astype("<i8").tobytes())
+    return digest.hexdigest()
+
+
+def pack(header: dict[str, Any], waiting: Sequence[pl.DataFrame], run: Run) -> bytes:
+    sections = [json.dumps(header).encode(), _frames_as_bytes(waiting)]
+    for runner in run.runners:
+        store = runner.store
+        store.compact()
+        slots = [slot for slot, name in enumerate(store.names.texts) if name is not None]
+        names = [store.names.texts[slot] for slot in slots]
+        sections += [
+            json.dumps([names, store.texts.texts]).encode(),
+            *(
+                each.astype("<i8").tobytes()
+                for each in (store.partitions[slots], store.alarms[slots], store.cells)
+            ),
+            _frames_as_bytes(store.measured),
+        ]
+    framed = (part for section in sections for part in (_LENGTH.pack(len(section)), section))
+    body = b"".join([SIGNATURE, _LENGTH.pack(VERSION), *framed])
+    return body + hashlib.sha256(body).digest()
+
+
+class Snapshot:
+    """Saved bytes that are whole, and of this version."""
+
+    def __init__(self, data: bytes) -> None:
+        body = memoryview(data)[:-_DIGEST_BYTES]
+        if body[: len(SIGNATURE)] != SIGNATURE:
+            raise InputError("this is no saved state of a matcher.")
+        if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
+            raise InputError("the matcher's saved state is damaged. Use an earlier copy.")
+        (version,) = _LENGTH.unpack_from(body, len(SIGNATURE))
+        if version != VERSION:
+            raise InputError(
+                f"the matcher's state was saved in format {version}, and this release reads "
+                f"format {VERSION}. Restore it with the release that saved it."
+            )
+        self._sections = _sections(body[len(SIGNATURE) + _LENGTH.size :])
+        self.header: dict[str, Any] = json.loads(next(self._sections))
+        self.waiting = _frames_from(next(self._sections))
+
+    def fill(self, run: Run) -> None:
+        for runner in run.runners:
+            store = runner.store
+            store.names, store.texts = map(Codebook, json.loads(next(self._sections)))
+            partitions, store.alarms, store.cells = (
+                np.frombuffer(next(self._sections), "<i8").astype(np.int64) for _ in range(3)
+            )
+            store.partitions = partitions.reshape(-1, at.PARTITION_WIDTH)
+            store.top = len(store.cells)
+            store.measured = _frames_from(next(self._sections))
+            runner.held_rows = int(store.held().sum())
+
+
+def _sections(rest: memoryview) -> Iterator[bytes]:
+    while rest:
+        end = _LENGTH.size + _LENGTH.unpack_from(rest)[0]
+        yield bytes(rest[_LENGTH.size : end])
+        rest = rest[end:]
+
+
+def _frames_as_bytes(frames: Sequence[pl.DataFrame]) -> bytes:
+    buffer = BytesIO()
+    if frames:
+        stacked(frames).write_ipc(buffer, compat_level=pl.CompatLevel.oldest())
+    return buffer.getvalue()
+
+
+def _frames_from(section: bytes) -> list[pl.DataFrame]:
+    return [pl.read_ipc(section)] if section else []

@@ -1,0 +1,131 @@
+"""What one target holds between batches: its partitions, and the rows that they still need."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from patternveil.engine.codebook import Codebook
+from patternveil.engine.grouping import Grouping
+from patternveil.engine.loop import layout as at
+from patternveil.engine.loop.layout import Floats, Integers
+from patternveil.engine.loop.records import relocate, scatter, survey
+from patternveil.engine.program import Program
+from patternveil.engine.runs import add_run, stacked
+from patternveil.engine.threads import threads_for, together
+
+_FRESH = np.zeros(at.PARTITION_WIDTH, np.int64)
+_FRESH[[at.MOVE, at.LAST_TIME]] = at.NO_ATTEMPT, at.NO_TIME
+_SPARE_RECORDS = 1024
+
+
+@dataclass(frozen=True)
+class Features:
+    """All that a program needs of some rows. The two tables have a column for each row."""
+
+    times: Integers
+    fit_bytes: NDArray[np.uint8]
+    values: Floats
+    measured: pl.DataFrame
+
+
+class Store:
+    """Each partition has a *slot*: a row of `partitions` and of `alarms`, and a code in `names`.
+
+    Its records lie together in `cells`, with room to grow. One that outgrows its room moves to
+    `top`, and when `cells` is full, all that is still needed moves to a new array.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._width = program.settings.width
+        self.names = Codebook()
+        self.texts = Codebook(program.constant_texts)
+        self.partitions = np.zeros((0, at.PARTITION_WIDTH), np.int64)
+        self.alarms = np.zeros(0, np.int64)
+        self.cells = np.zeros(0, np.int64)
+        self.top = 0
+        # The columns that MEASURES read. A record's first value is its row's number here.
+        self.measured: list[pl.DataFrame] = []
+
+    def held(self, slots: Integers | slice = slice(None)) -> Integers:
+        return self.partitions[slots, at.COUNT] - self.partitions[slots, at.KEEP]
+
+    def provide_slots(self, count: int) -> None:
+        if (lacking := count - len(self.partitions)) > 0:
+            lacking = max(lacking, len(self.partitions))
+            self.partitions = np.concatenate([self.partitions, np.tile(_FRESH, (lacking, 1))])
+            self.alarms = np.concatenate([self.alarms, np.full(lacking, at.NO_LIMIT)])
+
+    def release(self, slots: Integers) -> None:
+        self.names.release(slots.tolist())
+        self.partitions[slots] = _FRESH
+
+    def reserve(self, slots: Integers, counts: Integers) -> None:
+        """Make room for so many more rows in each slot. This can free the codes of texts."""
+        rooms = self.partitions[slots, at.ROOM] - self.partitions[slots, at.COUNT]
+        is_tight = rooms < counts
+        if not is_tight.any():
+            return
+        held = self.held(slots)
+        spare = counts + held
+        if self.top + (held + spare)[is_tight].sum() * self._width > len(self.cells):
+            self.compact(int((held + spare).sum()) + _SPARE_RECORDS)
+        else:
+            slots, spare = slots[is_tight], spare[is_tight]
+        cells = self.cells
+        self.top = relocate(self.partitions, slots, spare, cells, cells, self.top, self._width)
+
+    def append(self, slots: Integers, grouping: Grouping, features: Features) -> None:
+        """Add rows to their slots, which have the room."""
+        partitions, width = self.partitions, self._width
+        codes, times = grouping.codes, features.times
+        if self._program.measures.columns:
+            logged = sum(frame.height for frame in self.measured)
+            features.values[0] = np.arange(logged, logged + len(times))
+            add_run(self.measured, features.measured, pl.DataFrame.rechunk)
+        cursors = partitions[slots, at.ORIGIN] + partitions[slots, at.COUNT] * width
+        shares = threads_for(len(times))
+        write = partial(scatter, codes, times, features.fit_bytes, features.values)
+        always_fits = self._program.always_fits
+        jobs = []
+        for start, stop in pairwise(len(times) * share // shares for share in range(shares + 1)):
+            jobs.append(partial(write, cursors, self.cells, width, always_fits, start, stop))
+            if stop < len(times):
+                counts, first, last = np.zeros((3, len(slots)), np.int64)
+                survey(codes[start:stop], times[start:stop], counts, first, last)
+                cursors = cursors + counts * width
+        together(jobs)
+        partitions[slots, at.COUNT] += grouping.counts
+        partitions[slots[grouping.counts > 0], at.LAST_TIME] = grouping.last_times[
+            grouping.counts > 0
+        ]
+
+    def measured_cells(self, column: str, rows: pl.Series) -> pl.Series:
+        return stacked(self.measured)[column].gather(rows)
+
+    def compact(self, extra_records: int = 0) -> None:
+        """Drop all that is no longer needed, and leave room for at least `extra_records`."""
+        slots = np.arange(len(self.partitions))
+        needed = int(self.held().sum())
+        # Room in step with the cost of this call makes the cost constant per row.
+        capacity = needed + (extra_records + needed + len(slots) if extra_records else 0)
+        cells = np.zeros(capacity * self._width, np.int64)
+        self.top = relocate(self.partitions, slots, 0 * slots, self.cells, cells, 0, self._width)
+        self.cells = cells
+        records = cells[: self.top].view(np.float64).reshape(needed, self._width)
+        if self.measured:
+            rows = records[:, at.FIRST_VALUE].astype(np.int64)
+            # Without a copy, the kept texts would pin the whole buffers that they lie in.
+            self.measured = [_copied(stacked(self.measured)[rows])]
+            records[:, at.FIRST_VALUE] = np.arange(needed)
+        if self._program.text_cells:
+            codes = np.arange(len(self._program.constant_texts), len(self.texts.texts))
+            self.texts.release(np.setdiff1d(codes, records[:, self._program.text_cells]).tolist())
+
+
+def _copied(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(pl.col(pl.String) + "")

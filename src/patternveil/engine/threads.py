@@ -1,0 +1,26 @@
+"""Running the loop, and Polars' single-threaded steps, on several cores."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import polars as pl
+
+Result = TypeVar("Result")
+
+# With less work than this each, starting threads costs more than they save.
+ROWS_PER_THREAD = 100_000
+MAX_THREADS = 8
+
+
+def threads_for(rows: int) -> int:
+    return max(1, min(rows // ROWS_PER_THREAD, pl.thread_pool_size(), MAX_THREADS))
+
+
+def together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Each job's result. The first job runs in this thread, and no thread outlives the call."""
+    if len(jobs) == 1:
+        return [jobs[0]()]
+    with ThreadPoolExecutor(len(jobs) - 1) as pool:
+        others = [pool.submit(job) for job in jobs[1:]]
+        return [jobs[0](), *(other.result() for other in others)]

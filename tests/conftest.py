@@ -26,3 +26,11 @@ def shared(lacking):
     if not (folder / "data").is_dir():
         lacking("the real event logs in ../shared are absent")
     return folder
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_key_folder(tmp_path_factory):
+    """No test may touch the default key of whoever runs it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data-home")))
+        yield

@@ -1,1 +1,74 @@
-"""Pattern-level differential privacy for complex event processing."""
+"""Pattern-level differential privacy for complex event processing.
+
+The names in `__all__` are the public interface. Each loads on first use, so that a device which
+only protects a stream never imports the matcher.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from patternveil.engine.files import match_files
+    from patternveil.engine.matcher import Matcher
+    from patternveil.errors import InputError, PlanError
+    from patternveil.evaluation.explanation import Explanation, explain
+    from patternveil.evaluation.scores import Score, TargetScore, score
+    from patternveil.events.writing import write_frames
+    from patternveil.planning.planners import make_plan
+    from patternveil.planning.policy import Policy
+    from patternveil.privacy.findings import Finding
+    from patternveil.privacy.keys import Key
+    from patternveil.privacy.plan import Plan
+    from patternveil.privacy.protector import Protector
+    from patternveil.query.targets import Targets
+
+_HOMES = {
+    "Explanation": "evaluation.explanation",
+    "Finding": "privacy.findings",
+    "InputError": "errors",
+    "Key": "privacy.keys",
+    "Matcher": "engine.matcher",
+    "Plan": "privacy.plan",
+    "PlanError": "errors",
+    "Policy": "planning.policy",
+    "Protector": "privacy.protector",
+    "Score": "evaluation.scores",
+    "TargetScore": "evaluation.scores",
+    "Targets": "query.targets",
+    "explain": "evaluation.explanation",
+    "make_plan": "planning.planners",
+    "match_files": "engine.files",
+    "score": "evaluation.scores",
+    "write_frames": "events.writing",
+}
+
+__all__ = [
+    "Explanation",
+    "Finding",
+    "InputError",
+    "Key",
+    "Matcher",
+    "Plan",
+    "PlanError",
+    "Policy",
+    "Protector",
+    "Score",
+    "TargetScore",
+    "Targets",
+    "explain",
+    "make_plan",
+    "match_files",
+    "score",
+    "write_frames",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'patternveil' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"patternveil.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,7 +1,7 @@
 """Named map areas, and distance on the globe."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,11 @@ from pydantic import AfterValidator, Field, model_validator
 from patternveil.documents import KeyFaultError, Section
 
 EARTH_RADIUS_METRES = 6_371_008.8
+# A share of a cell's width. It keeps a point on a cell's edge from rounding into the cell before.
+EDGE_SLACK = 1e-9
 
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 Longitude = Annotated[float, Field(ge=-180, le=180)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Point = tuple[Longitude, Latitude]
@@ -35,11 +39,50 @@ def distance_metres(lon_a: pl.Expr, lat_a: pl.Expr, lon_b: pl.Expr, lat_b: pl.Ex
     return 2 * EARTH_RADIUS_METRES * haversine.clip(upper_bound=1.0).sqrt().arcsin()
 
 
+class Blocks(Section):
+    """Some cells of a grid, numbered from 0, row by row from the south-west."""
+
+    bounds: Box
+    grid: tuple[Annotated[int, Field(ge=1, le=4000)], Annotated[int, Field(ge=1, le=4000)]]
+    cells: Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _are_in_the_grid(self) -> Self:
+        if max(self.cells) >= self.grid[0] * self.grid[1]:
+            raise KeyFaultError("cells", f"must be below {self.grid[0] * self.grid[1]}.")
+        return self
+
+    def _steps(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Coordinates in cell widths from the south-west corner."""
+        west, south, east, north = self.bounds
+        across, up = self.grid[0] / (east - west), self.grid[1] / (north - south)
+        return (x - west) * across + EDGE_SLACK, (y - south) * up + EDGE_SLACK
+
+    def contains(self, longitude: pl.Expr, latitude: pl.Expr) -> pl.Expr:
+        column, row = map(pl.Expr.floor, self._steps(longitude, latitude))
+        cell = (row * self.grid[0] + column).cast(pl.Int64, strict=False).fill_null(-1)
+        return column.is_between(0, self.grid[0] - 1) & cell.is_in(list(self.cells))
+
+    def touches(self, x: Floats, y: Floats, half_width: float, half_height: float) -> Mask:
+        across, up = self.grid
+        held = np.bincount(self.cells, minlength=across * up).reshape(up, across)
+        below = np.pad(held.cumsum(axis=0).cumsum(axis=1), (1, 0))
+        west, south = self._steps(x - half_width, y - half_height)
+        east, north = self._steps(x + half_width, y + half_height)
+        left, right = (np.clip(each, 0, across).astype(int) for each in (west, east + 1))
+        low, high = (np.clip(each, 0, up).astype(int) for each in (south, north + 1))
+        count: Floats = (
+            below[high, right] - below[low, right] - below[high, left] + below[low, left]
+        )
+        return count > 0
+
+
 class Area(Section):
-    """A box, a polygon or a circle. A box holds its west and south edges, so boxes tile."""
+    """A box, polygon, circle or set of blocks. A box holds its west and south edges only."""
 
     box: Box | None = None
     polygon: Annotated[tuple[Point, ...], Field(min_length=3, max_length=1000)] | None = None
+    blocks: Blocks | None = None
     center: Point | None = None
     radius: Annotated[float, Field(gt=0)] | None = None
 
@@ -47,8 +90,11 @@ class Area(Section):
     def _has_one_shape(self) -> Self:
         if (self.center is None) != (self.radius is None):
             raise KeyFaultError("radius", "a circle needs both center and radius (in metres).")
-        if sum(shape is not None for shape in (self.box, self.polygon, self.center)) != 1:
-            raise ValueError("give exactly one of box, polygon, or center with radius.")
+        if (
+            sum(shape is not None for shape in (self.box, self.polygon, self.blocks, self.center))
+            != 1
+        ):
+            raise ValueError("give exactly one of box, polygon, blocks, or center with radius.")
         return self
 
     def contains(self, longitude: pl.Expr, latitude: pl.Expr) -> pl.Expr:
@@ -57,6 +103,8 @@ class Area(Section):
         return pl.when(known).then(self._contains(longitude, latitude))
 
     def _contains(self, longitude: pl.Expr, latitude: pl.Expr) -> pl.Expr:
+        if self.blocks:
+            return self.blocks.contains(longitude, latitude)
         if self.box:
             west, south, east, north = self.box
             return longitude.is_between(west, east, closed="left") & latitude.is_between(
@@ -82,6 +130,8 @@ class Area(Section):
     @property
     def extent(self) -> tuple[float, float, float, float]:
         """West, south, east and north of a box around the area."""
+        if self.blocks:
+            return self.blocks.bounds
         if self.box:
             return self.box
         if self.polygon:
@@ -93,15 +143,15 @@ class Area(Section):
         across = up / math.cos(math.radians(min(abs(latitude) + up, 90)))
         return longitude - across, latitude - up, longitude + across, latitude + up
 
-    def touches(
-        self, x: NDArray[np.float64], y: NDArray[np.float64], half_width: float, half_height: float
-    ) -> NDArray[np.bool_]:
+    def touches(self, x: Floats, y: Floats, half_width: float, half_height: float) -> Mask:
         """Whether the area has a point in each of the rectangles that are centred on (x, y)."""
 
-        def meets(west: float, south: float, east: float, north: float) -> NDArray[np.bool_]:
+        def meets(west: float, south: float, east: float, north: float) -> Mask:
             across = (west <= x + half_width) & (x - half_width <= east)
             return across & (south <= y + half_height) & (y - half_height <= north)
 
+        if self.blocks:
+            return self.blocks.touches(x, y, half_width, half_height)
         if self.box:
             return meets(*self.box)
         probe_x, probe_y = x, y

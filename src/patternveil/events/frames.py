@@ -42,6 +42,11 @@ def with_origin(rows: pl.DataFrame, file: str | None, first_line: int) -> pl.Dat
     )
 
 
+def subjects_of(stream: Stream) -> pl.Expr:
+    """Each row's subject, which is empty text in a stream of one subject."""
+    return pl.col(stream.subject) if stream.subject else pl.repeat("", pl.len())
+
+
 def place(events: pl.DataFrame, row: int) -> str:
     """Where a row came from, for a message."""
     file, line = events[FILE][row], events[LINE][row]

@@ -31,12 +31,12 @@ def by_time(events: pl.DataFrame, time: str) -> pl.DataFrame:
 
 
 def in_time_order(pieces: Iterable[pl.DataFrame], time: str) -> Iterator[pl.DataFrame]:
-    """All the pieces' events by time, ties in input order. Reads all before it yields any."""
+    """All the pieces' events by time, ties in input order. Reads all, then yields at least one."""
     runs = (by_time(run, time) for run in _runs(pieces))
     started = [run for run in (next(runs, None), next(runs, None)) if run is not None]
     if len(started) < 2:
         for run in started:
-            yield from run.iter_slices(PIECE_ROWS)
+            yield from run.iter_slices(PIECE_ROWS) if run.height else [run]
         return
     # The folder holds raw events. It is readable by its owner alone.
     with tempfile.TemporaryDirectory(prefix="patternveil-") as folder:

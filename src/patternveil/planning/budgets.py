@@ -1,4 +1,4 @@
-"""The channel budgets that a plan's private patterns allow: those with counts · budgets ≤ limits."""
+"""The channel budgets that the private patterns allow: those with counts · budgets ≤ limits."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -213,8 +213,9 @@ def _no_bound(sort: _Sort) -> str:
     channel = min(sort.channels, key=lambda channel: channel.attribute)
     window = "WITHIN and a duration" if channel.kind else "WITHIN n EVENTS"
     return (
-        f"one occurrence can read any number of events ({channel.kind or channel.attribute}), and each costs budget. Add "
-        f"max_events = n beside the query, or bound the query with {window}."
+        f"one occurrence can read any number of events ({channel.kind or channel.attribute}), and "
+        "each costs budget. Add max_events = n beside the query, or bound the query with "
+        f"{window}."
     )
 
 

@@ -14,10 +14,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from patternveil.documents import KeyFaultError
-from patternveil.events.areas import Area
+from patternveil.events.areas import EDGE_SLACK, Area, Floats, Mask
 from patternveil.events.schema import fold
 from patternveil.events.values import codes_by_fold
 from patternveil.privacy.declarations import (
@@ -30,12 +29,7 @@ from patternveil.privacy.declarations import (
 )
 from patternveil.privacy.tables import Codes
 
-Mask = NDArray[np.bool_]
-Floats = NDArray[np.float64]
-
 NO_GROUP = -1
-# A share of a cell's width. It keeps a point on a cell's edge from rounding into the cell before.
-_EDGE_SLACK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -172,11 +166,11 @@ class _Axis:
         self.centers = np.round(low + (np.arange(count) + 0.5) * self.width, digits)
 
     def cells(self, clamped: Floats) -> Codes:
-        cells = ((clamped - self.low) / self.width + _EDGE_SLACK).astype(np.int64)
+        cells = ((clamped - self.low) / self.width + EDGE_SLACK).astype(np.int64)
         return np.minimum(cells, self.count - 1)
 
     def cell(self, clamped: float) -> int:
-        return min(int((clamped - self.low) / self.width + _EDGE_SLACK), self.count - 1)
+        return min(int((clamped - self.low) / self.width + EDGE_SLACK), self.count - 1)
 
 
 class LocationDomain(Domain):
@@ -208,7 +202,7 @@ class LocationDomain(Domain):
 
     def cells_touching(self, area: Area) -> Codes:
         # Cells shrink a little, so that an area drawn along the grid leaves its neighbours out.
-        reach = 0.5 - _EDGE_SLACK
+        reach = 0.5 - 2 * EDGE_SLACK
         west, south, east, north = area.extent
         cells = np.add.outer(
             self.across.count
@@ -222,7 +216,7 @@ class LocationDomain(Domain):
             reach * self.across.width,
             reach * self.up.width,
         )
-        return np.compress(touched, cells)
+        return np.asarray(cells[touched], dtype=np.int64)
 
     @staticmethod
     def _span(axis: _Axis, degrees: float) -> int:

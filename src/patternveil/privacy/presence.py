@@ -1,159 +1,55 @@
 """Hiding whether an event of some kind happened in a time slot.
 
-Which slots are open follows from unhidden events and the plan. Each open slot gets one draw for
-each hidden kind, and a real event only sets the bit that is drawn on. A released event is built
-from its slot, subject and kind, and the draws are made in that order, so nothing else of a real
+Each open slot gets one draw for each hidden kind, on the bit that says whether it happened. A
+released event is built from its slot, subject and kind, in that order, so nothing else of a real
 event exists in the release.
 """
 
-from collections import defaultdict
-from datetime import datetime
-from zoneinfo import ZoneInfo
-
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from patternveil.events.durations import to_micros
-from patternveil.events.frames import place
-from patternveil.events.schema import FILE, LINE
-from patternveil.privacy.findings import Findings
+from patternveil.events.ordering import by_time
+from patternveil.events.times import INSTANT
 from patternveil.privacy.noise import Source
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.randomness import Identities, coded_subjects, digests
-
-_DROPPED = "dropped, as it is of a hidden kind and lies in no open slot"
-_BEFORE_ALL_SLOTS = -(2**62)
-_SPAN = {"subject": pl.String, "first": pl.Int64, "last": pl.Int64}
-_SIGHTING = {
-    "slot": pl.Int64,
-    "subject": pl.String,
-    "kind": pl.Int64,
-    FILE: pl.Categorical,
-    LINE: pl.Int64,
-}
-
-# A hidden event: its slot, subject and kind, then its file and line.
-Sighting = tuple[int, str, int, str | None, int]
+from patternveil.privacy.slots import ClosedSlots
 
 
-class Slots:
-    """The slots that have not closed yet. Times given to it must not go back."""
+class PresenceNoise:
+    def __init__(self, plan: Plan, source: Source) -> None:
+        self._draws = [(c.kind, c.tables[0], source(plan, c)) for c in plan.channels if c.kind]
 
-    def __init__(self, plan: Plan, source: Source, findings: Findings) -> None:
-        assert plan.presence and plan.presence.slot
-        self.length, self._linger = plan.presence.slot, plan.presence.linger
-        self._findings = findings
-        self._draws = [(c.tables[0], source(plan, c)) for c in plan.channels if c.kind is not None]
-        self._always_open: list[tuple[str, int, int]] = []
-        if period := plan.presence.always_open:
-            start, end = (
-                _micros(edge, plan.stream.timezone) for edge in (period.start, period.end)
-            )
-            slots = start // self.length, (end - 1) // self.length
-            self._always_open = [(subject, *slots) for subject in period.subjects]
-        self.first_unclosed = _BEFORE_ALL_SLOTS
-        self.open_until: dict[str, int] = {}
-        self.sightings: defaultdict[int, list[Sighting]] = defaultdict(list)
-
-    def open_one(self, subject: str, time: int) -> None:
-        self.open_until[subject] = (time + self._linger) // self.length
-
-    def see_one(self, subject: str, time: int, kind: int, number: int) -> None:
-        slot = time // self.length
-        self.sightings[slot].append((slot, subject, kind, None, number))
-
-    def close_few(self, clock: int) -> list[tuple[int, str, int]]:
-        """Close the slots that end by `clock`. Returns each released (time, subject, kind)."""
-        boundary = clock // self.length
-        if boundary <= self.first_unclosed:
-            return []
-        spans, sightings = self._take_before(boundary)
-        opened = {(slot, who) for who, first, last in spans for slot in range(first, last + 1)}
-        seen = {sighting[:3] for sighting in sightings}
-        for sighting in sightings:
-            if sighting[:2] not in opened:
-                self._findings.add(_DROPPED, [place(_sighting_rows([sighting]), 0)])
-        released = []
-        for slot, subject in sorted(opened):
-            time = (slot + 1) * self.length - 1
-            for kind, (table, randomness) in enumerate(self._draws):
-                bit = int((slot, subject, kind) in seen)
-                if table.sample_one(bit, randomness.word(subject, time, 0, bit)) == 1:
-                    released.append((time, subject, kind))
-        return released
-
-    def close_many(self, unhidden: pl.DataFrame, hidden: pl.DataFrame, clock: int) -> pl.DataFrame:
-        """Take in events up to `clock` and close as `close_few` does, on frames.
-
-        Both frames have subject and time, in time order. `hidden` also has kind, file and line.
-        """
-        boundary = max(clock // self.length, self.first_unclosed)
-        known_spans, known_sightings = self._take_before(boundary)
-        slot = pl.col("time") // self.length
-        last = (pl.col("time") + self._linger) // self.length
-        spans = unhidden.select("subject", first=slot, last=last).unique(maintain_order=True)
-        lasting = spans.filter(pl.col("last") >= boundary).group_by("subject").agg(pl.max("last"))
-        self.open_until.update(lasting.iter_rows())
-        sightings = hidden.select(slot.alias("slot"), "subject", "kind", FILE, LINE)
-        for sighting in sightings.filter(pl.col("slot") >= boundary).iter_rows():
-            self.sightings[sighting[0]].append(sighting)
-        sightings = pl.concat(
-            [_sighting_rows(known_sightings), sightings.filter(pl.col("slot") < boundary)]
-        )
-
-        # Starting each span after the one before keeps a long linger from being spelt out twice.
-        after_previous = pl.col("last").shift().over("subject") + 1
-        spans = spans.with_columns(first=pl.max_horizontal("first", after_previous))
-        opened = (
-            pl.concat([pl.DataFrame(known_spans, schema=_SPAN, orient="row"), spans])
-            .select(
-                "subject", slot=pl.int_ranges("first", pl.col("last").clip(None, boundary - 1) + 1)
-            )
-            .explode("slot")
-            .drop_nulls()
-            .unique()
-            .sort("slot", "subject")
-        )
-        dropped = sightings.join(opened, on=["slot", "subject"], how="anti", maintain_order="left")
-        self._findings.add_rows(_DROPPED, dropped, dropped["slot"].is_not_null())
-        return self._drawn(opened, sightings)
-
-    def _drawn(self, opened: pl.DataFrame, sightings: pl.DataFrame) -> pl.DataFrame:
-        seen = opened.with_row_index("row").join(sightings, on=["slot", "subject"])
-        bits = np.zeros((len(self._draws), opened.height), dtype=np.int64)
-        bits[seen["kind"].to_numpy(), seen["row"].to_numpy()] = 1
-        subjects, codes = coded_subjects(opened["subject"])
-        times = (opened["slot"].to_numpy() + 1) * self.length - 1
-        identities = Identities(digests(subjects), codes, times, np.zeros_like(times))
-        is_present = [
-            table.sample(own_bits, randomness.words(identities, own_bits)) == 1
-            for own_bits, (table, randomness) in zip(bits, self._draws, strict=True)
+    def present(self, slots: ClosedSlots) -> NDArray[np.bool_]:
+        """For each hidden kind and slot, whether an event is released."""
+        subjects, codes = coded_subjects(slots.subjects)
+        identities = Identities(digests(subjects), codes, slots.times, np.zeros_like(slots.times))
+        outputs = [
+            table.sample(bits, randomness.words(identities, bits))
+            for bits, (_, table, randomness) in zip(slots.bits, self._draws, strict=True)
         ]
-        rows, kinds = np.nonzero(np.transpose(is_present))
-        return pl.DataFrame(
-            {"time": times[rows], "subject": opened["subject"].gather(rows), "kind": kinds}
-        )
+        return np.equal(outputs, 1)
 
-    def _take_before(self, boundary: int) -> tuple[list[tuple[str, int, int]], list[Sighting]]:
-        """Remove and return what is known of the slots before `boundary`."""
-        start, self.first_unclosed = self.first_unclosed, boundary
-        if start == boundary:
-            return [], []
-        spans = [(subject, start, last) for subject, last in self.open_until.items()]
-        self.open_until = {s: last for s, last in self.open_until.items() if last >= boundary}
-        closing = [slot for slot in self.sightings if slot < boundary]
-        return (
-            [
-                (s, max(first, start), min(last, boundary - 1))
-                for s, first, last in spans + self._always_open
-            ],
-            [sighting for slot in closing for sighting in self.sightings.pop(slot)],
-        )
+    def present_one(self, time: int, subject: str, bits: list[int]) -> list[str]:
+        """The kinds that are released for one slot."""
+        return [
+            kind
+            for bit, (kind, table, randomness) in zip(bits, self._draws, strict=True)
+            if table.sample_one(bit, randomness.word(subject, time, 0, bit)) == 1
+        ]
 
 
-def _sighting_rows(sightings: list[Sighting]) -> pl.DataFrame:
-    return pl.DataFrame(sightings, schema=_SIGHTING, orient="row")
-
-
-def _micros(instant: datetime, timezone: str) -> int:
-    return to_micros(instant if instant.tzinfo else instant.replace(tzinfo=ZoneInfo(timezone)))
+def with_slot_events(
+    events: pl.DataFrame, plan: Plan, slots: ClosedSlots, present: NDArray[np.bool_]
+) -> pl.DataFrame:
+    """Unhidden events and those of the slots, in time order. At one instant the slots come last."""
+    assert plan.kind_column and plan.presence
+    rows, kinds = np.nonzero(present.T)
+    columns = {
+        plan.stream.time: pl.Series(slots.times[rows]).cast(INSTANT),
+        plan.kind_column: pl.Series(plan.presence.hidden_kinds).gather(kinds),
+    }
+    if plan.stream.subject:
+        columns[plan.stream.subject] = slots.subjects.gather(rows)
+    return by_time(pl.concat([events, pl.DataFrame(columns)], how="diagonal"), plan.stream.time)

@@ -1,14 +1,14 @@
 """The protector: applies a plan to files, frames or single events, all with the same result."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
 from patternveil.documents import StrPath
+from patternveil.events.datasets import rows_of
 from patternveil.events.frames import FrameLike, as_rows
 from patternveil.events.ordering import by_time, in_time_order
-from patternveil.events.reading import read_rows
 from patternveil.events.sources import Progress
 from patternveil.events.times import parse_instant
 from patternveil.privacy.findings import Finding, Findings
@@ -45,14 +45,12 @@ class Protector:
         return self._new_release().rows(self._screened(frame), until=END_OF_TIME)
 
     def protect_files(
-        self, paths: Iterable[StrPath], *, progress: Progress | None = None
+        self, paths: StrPath | Sequence[StrPath], *, progress: Progress | None = None
     ) -> Iterator[pl.DataFrame]:
         """Release files of any size and order as one stream, in at least one piece."""
-        raw = read_rows(paths, self._plan.stream, self._columns, progress)
-        release = self._new_release()
-        for events in in_time_order(map(self._screen.rows, raw), self._plan.stream.time):
-            yield release.rows(events)
-        yield release.rows(self._screened(release.empty), until=END_OF_TIME)
+        raw = rows_of(paths, self._plan.stream, self._columns, progress)
+        screened = in_time_order(map(self._screen.rows, raw), self._plan.stream.time)
+        return self._new_release().whole(screened)
 
     def push(self, frame: FrameLike) -> pl.DataFrame:
         """Release the next events of a live stream. None may precede those pushed before."""

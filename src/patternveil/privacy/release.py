@@ -4,6 +4,8 @@ The clock and the ranks count unhidden events only. A hidden event therefore cha
 noise on another event nor the moment at which anything is released.
 """
 
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,16 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.durations import from_micros
-from patternveil.events.frames import place
-from patternveil.events.ordering import by_time
-from patternveil.events.schema import FILE, LINE, Location, Number, columns_of
+from patternveil.events.frames import place, subjects_of
+from patternveil.events.schema import Location, Number, columns_of
 from patternveil.events.times import INSTANT
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.noise import Source, ValueNoise
 from patternveil.privacy.plan import Plan
-from patternveil.privacy.presence import Slots
+from patternveil.privacy.presence import PresenceNoise, with_slot_events
 from patternveil.privacy.randomness import Identities, coded_subjects, digests
 from patternveil.privacy.screening import HIDDEN_KIND, ScreenedEvent
+from patternveil.privacy.slots import Slots
 from patternveil.privacy.tables import Codes
 
 END_OF_TIME = 2**62
@@ -33,8 +35,7 @@ class Release:
 
     def __init__(self, plan: Plan, source: Source, findings: Findings) -> None:
         self._time, self._subject = plan.stream.time, plan.stream.subject
-        self._kind_column = plan.kind_column or ""
-        self._hidden_kinds = plan.presence.hidden_kinds if plan.presence else ()
+        self._plan = plan
         self._blank_cells = dict.fromkeys(plan.event_schema.columns[len(plan.stream.key_columns) :])
         types: dict[str, Any] = dict.fromkeys(plan.event_schema.columns, pl.String)
         for name, declared in plan.attributes.items():
@@ -43,7 +44,8 @@ class Release:
         self.empty = pl.DataFrame(schema=types | {self._time: INSTANT})
         randomised = dict.fromkeys(c.attribute for c in plan.channels if c.kind is None)
         self._noises = [ValueNoise(plan, name, source) for name in randomised]
-        self.slots = Slots(plan, source, findings) if plan.presence else None
+        self._presence = PresenceNoise(plan, source)
+        self.slots = Slots(plan, findings) if plan.presence else None
         self.clock = -END_OF_TIME
         # How many events each subject has had at the clock's instant.
         self.ties: dict[str, int] = {}
@@ -61,17 +63,14 @@ class Release:
         self._tick(until)
         if not self.slots:
             return released
-        keys = pl.col(self._time).to_physical().alias("time"), self._subjects().alias("subject")
-        hidden = screened.filter(pl.col(HIDDEN_KIND).is_not_null())
-        drawn = self.slots.close_many(
-            events.select(keys), hidden.select(*keys, FILE, LINE, kind=HIDDEN_KIND), self.clock
-        )
-        slot_events = drawn.select(
-            pl.col("time").cast(INSTANT).alias(self._time),
-            pl.lit(pl.Series(self._hidden_kinds)).gather("kind").alias(self._kind_column),
-            *([pl.col("subject").alias(self._subject)] if self._subject else []),
-        )
-        return by_time(pl.concat([released, slot_events], how="diagonal"), self._time)
+        closed = self.slots.close_many(screened, self.clock)
+        return with_slot_events(released, self._plan, closed, self._presence.present(closed))
+
+    def whole(self, pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """Release a stream to its end, one piece for each that is given."""
+        for piece, following in pairwise(chain(pieces, [None])):
+            assert piece is not None
+            yield self.rows(piece, END_OF_TIME if following is None else -END_OF_TIME)
 
     def event(self, event: ScreenedEvent, number: int) -> list[Event]:
         """As `rows`, for one event."""
@@ -83,9 +82,10 @@ class Release:
         self._tick(event.time)
         released = []
         if self.slots:
-            for time, subject, kind in self.slots.close_few(self.clock):
-                cells = self._blank_cells | {self._kind_column: self._hidden_kinds[kind]}
-                released.append(self._as_event(subject, time, cells))
+            for time, subject, bits in self.slots.close_few(self.clock):
+                for kind in self._presence.present_one(time, subject, bits):
+                    cells = self._blank_cells | {self._plan.kind_column or "": kind}
+                    released.append(self._as_event(subject, time, cells))
             self.slots.open_one(event.subject, event.time)
         rank = self.ties.get(event.subject, 0)
         self.ties[event.subject] = rank + 1
@@ -99,9 +99,6 @@ class Release:
             return {self._subject: subject, self._time: from_micros(time), **cells}
         return {self._time: from_micros(time), **cells}
 
-    def _subjects(self) -> pl.Expr:
-        return pl.col(self._subject) if self._subject else pl.repeat("", pl.len())
-
     def _tick(self, time: int) -> None:
         if time > self.clock:
             self.clock, self.ties = time, {}
@@ -110,7 +107,7 @@ class Release:
         times = events[self._time].to_physical().to_numpy()
         if times[0] < self.clock:
             raise self._out_of_order(place(events, 0), int(times[0]))
-        subjects, codes = coded_subjects(events.select(self._subjects()).to_series())
+        subjects, codes = coded_subjects(events.select(subjects_of(self._plan.stream)).to_series())
         ranks = _ranks(times, codes, len(subjects))
         continuing = int(times.searchsorted(self.clock, "right"))
         earlier = [self.ties.get(subject, 0) for subject in subjects.gather(codes[:continuing])]

@@ -92,13 +92,17 @@ class Screen:
         self._columns = frozenset(plan.event_schema.columns)
         self._missing = frozenset(("", *plan.stream.missing))
 
-    def rows(self, raw: pl.DataFrame) -> pl.DataFrame:
+    def typed(self, raw: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
+        """The rows in their declared types, and for each column the cells that were unreadable."""
         typed = {column: self._typed(raw[column]) for column in self._declared}
-        faults = {column: is_faulty for column, (_, is_faulty) in typed.items()}
         events = raw.select(*self._stream.key_columns, FILE, LINE).with_columns(
             as_instants(raw[self._stream.time], self._stream),
             *(cells.alias(column) for column, (cells, _) in typed.items()),
         )
+        return events, {column: is_faulty for column, (_, is_faulty) in typed.items()}
+
+    def rows(self, raw: pl.DataFrame) -> pl.DataFrame:
+        events, faults = self.typed(raw)
         events, is_unhidden, is_hidden = self._split_by_kind(events, faults)
         is_timeless = events[self._stream.time].is_null()
         if (is_timeless & is_unhidden).any():

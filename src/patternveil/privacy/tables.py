@@ -8,7 +8,7 @@ ratio exactly. No floating-point number takes part in sampling.
 from bisect import bisect_right
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import Annotated, Literal, Self
 
@@ -20,11 +20,14 @@ from patternveil.documents import Section
 
 WORDS = 1 << 64
 MAX_DOMAIN = 1_000_001
+MAX_CLASSES = 64
 BLANK = -1
 
 Words = NDArray[np.uint64]
 Codes = NDArray[np.int64]
 Size = Annotated[int, Field(ge=2, le=MAX_DOMAIN, strict=True)]
+Length = Annotated[int, Field(ge=1, strict=True)]
+Position = Annotated[int, Field(ge=0, strict=True)]
 Weight = Annotated[int, Field(ge=1, lt=WORDS, strict=True)]
 
 
@@ -141,7 +144,7 @@ class Constant(Section):
 
     mechanism: Literal["constant"] = "constant"
     size: Size
-    output: Annotated[int, Field(ge=0, strict=True)] | None = None
+    output: Position | None = None
 
     @model_validator(mode="after")
     def _is_in_the_domain(self) -> Self:
@@ -159,4 +162,63 @@ class Constant(Section):
         return BLANK if self.output is None else self.output
 
 
-Table = Annotated[Response | Laplace | Uniform | Constant, Field(discriminator="mechanism")]
+class Classes(Section):
+    """Any small table. Values of one class are treated alike, and there are few outputs.
+
+    `runs` gives each value's class, as (number of values, class) in order. `weights[c][j]` words
+    take class c to `outputs[j]`, where None is a blank. The ratio is that of the largest and the
+    smallest weight of one output.
+    """
+
+    mechanism: Literal["classes"] = "classes"
+    size: Size
+    runs: tuple[tuple[Length, Position], ...]
+    outputs: Annotated[tuple[Position | None, ...], Field(min_length=2, max_length=MAX_CLASSES + 1)]
+    weights: Annotated[tuple[tuple[Weight, ...], ...], Field(min_length=1, max_length=MAX_CLASSES)]
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        lengths, classes = zip(*self.runs or [(0, 0)], strict=True)
+        if sum(lengths) != self.size or max(classes) >= len(self.weights):
+            raise ValueError("runs must give each value a class that has weights.")
+        if any(output is not None and output >= self.size for output in self.outputs):
+            raise ValueError("outputs must be below size.")
+        if any(len(row) != len(self.outputs) or sum(row) != WORDS for row in self.weights):
+            raise ValueError(
+                "each class needs a weight for each output, and they must sum to 2^64."
+            )
+        return self
+
+    @property
+    def class_of(self) -> Codes:
+        lengths, classes = zip(*self.runs, strict=True)
+        return np.repeat(np.array(classes, dtype=np.int64), lengths)
+
+    @cached_property
+    def _classes(self) -> list[int]:
+        return [*map(int, self.class_of)]
+
+    @cached_property
+    def _thresholds(self) -> list[list[int]]:
+        return [list(accumulate(row[:-1])) for row in self.weights]
+
+    @cached_property
+    def _outputs(self) -> list[int]:
+        return [BLANK if output is None else output for output in self.outputs]
+
+    def ratio(self) -> Fraction:
+        return max(Fraction(max(column), min(column)) for column in zip(*self.weights, strict=True))
+
+    def sample(self, values: Codes, words: Words) -> Codes:
+        classes, chosen = self.class_of[values], np.zeros(len(words), dtype=np.int64)
+        for thresholds in np.array(self._thresholds, dtype=np.uint64).T:
+            chosen += words >= thresholds[classes]
+        return np.take(self._outputs, chosen)
+
+    def sample_one(self, value: int, word: int) -> int:
+        return self._outputs[bisect_right(self._thresholds[self._classes[value]], word)]
+
+
+Table = Annotated[
+    Response | Laplace | Classes | Uniform | Constant, Field(discriminator="mechanism")
+]

@@ -1,0 +1,28 @@
+"""Each peer runs in an environment of its own, since their requirements conflict."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+PEER_SCRIPTS = Path(__file__).with_name("peers")
+
+
+def peer_python(name: str, *requirements: str, base: str = sys.executable) -> Path:
+    """The interpreter of a peer's environment, which is made on first use.
+
+    The environments live in `.peers/`, or in the folder that PATTERNVEIL_PEERS names.
+    """
+    folder = Path(os.environ.get("PATTERNVEIL_PEERS") or PEER_SCRIPTS.parents[1] / ".peers", name)
+    python, record = folder / "bin" / "python", folder / "installed.txt"
+    if not record.exists() or record.read_text() != "\n".join(requirements):
+        if not python.exists():
+            subprocess.run([base, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        record.write_text("\n".join(requirements))
+    return python
+
+
+def machine() -> str:
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

@@ -1,0 +1,3 @@
+from patternveil.cli import main
+
+main()

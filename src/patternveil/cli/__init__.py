@@ -1,0 +1,69 @@
+"""The `patternveil` command. Each command imports its machinery when it runs, to start quickly."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from patternveil.cli.console import warn
+from patternveil.cli.demo import demo
+from patternveil.cli.explain import explain
+from patternveil.cli.match import match
+from patternveil.cli.plan import plan
+from patternveil.cli.protect import protect
+from patternveil.cli.run import run
+from patternveil.cli.score import score
+from patternveil.errors import InputError
+
+COMMANDS = (
+    demo,
+    run,
+    plan,
+    explain,
+    protect,
+    match,
+    score,
+)
+
+# Typer's own tracebacks can show local variables, which here hold keys and raw events.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"patternveil {version('patternveil')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _patternveil(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Release event streams with private patterns hidden, and find other patterns in them."""
+
+
+def main() -> None:
+    # Leaving by an exception removes drafts, and temporary files that hold raw events.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="patternveil")
+    except InputError as error:
+        warn(f"error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        place = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        warn(f"error: {place}{error.strerror or error}.")
+        sys.exit(2)

@@ -1,0 +1,67 @@
+"""What commands show. Results go to standard output, and all else to standard error."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from patternveil.privacy.findings import Finding
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_LONG_WORK_BYTES = 20 << 20
+
+
+def _harmless(text: str, encoding: str | None) -> str:
+    """Users' text must not steer the terminal, and a narrow encoding must not end the run."""
+    text = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    encoding = encoding or "utf-8"
+    if "utf" not in encoding.lower():
+        text = text.replace("ε", "epsilon").replace("×", "x").replace("−", "-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(text: str = "") -> None:
+    print(_harmless(text, sys.stdout.encoding))
+
+
+def warn(text: str) -> None:
+    print(_harmless(text, sys.stderr.encoding), file=sys.stderr)
+
+
+def say_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first column is set to the left, and the others to the right."""
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        say("  ".join([name.ljust(first), *map(str.rjust, cells, others)]))
+
+
+def warn_of(findings: Iterable["Finding"]) -> None:
+    for finding in findings:
+        warn(f"note: {finding}")
+
+
+@contextmanager
+def progress_bar(task: str, inputs: Iterable[str | Path]) -> Iterator[Callable[[int], object]]:
+    """Gives a function to call with bytes read. Only long work in a terminal shows a bar."""
+    total = sum(path.stat().st_size for path in map(Path, inputs) if path.is_file())
+    if total < _LONG_WORK_BYTES or not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(finished_text=" "),
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    console = Console(stderr=True)
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        # One byte more than there is keeps the clock running through the work after the reading.
+        job = bar.add_task(task, total=total + 1)
+        yield lambda count: bar.advance(job, count)

@@ -1,0 +1,47 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from patternveil.errors import InputError
+
+PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="The policy file.")]
+TargetsFile = Annotated[Path, Argument(metavar="TARGETS", help="The targets file.")]
+PlanFile = Annotated[Path, Argument(metavar="PLAN", help="The plan file.")]
+Inputs = Annotated[
+    list[str],
+    Argument(metavar="INPUT...", help="CSV, JSON Lines or Parquet files; - is standard input."),
+]
+Output = Annotated[
+    str,
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="A .csv, .jsonl or .parquet file; - is standard output.",
+    ),
+]
+PlanOption = Annotated[
+    Path | None, Option("--plan", metavar="PLAN", help="The plan that the events were released by.")
+]
+KeyFile = Annotated[
+    Path | None,
+    Option(
+        "--key", metavar="FILE", help="The key file, made on first use. Default: the user's own."
+    ),
+]
+Method = Annotated[str | None, Option(metavar="M", help="The planner: uniform.")]
+Epsilon = Annotated[
+    float | None, Option(metavar="E", help="The budget of every private pattern, for the policy's.")
+]
+
+
+def refuse_overwriting(outputs: Iterable[str | Path], inputs: Iterable[str | Path | None]) -> None:
+    existing = [Path(output) for output in outputs if output != "-" and Path(output).is_file()]
+    for path in (Path(each) for each in inputs if each and existing):
+        for output in existing:
+            if path.exists() and output.samefile(path):
+                raise InputError(f"{output}: this is an input too. Name another output.")

@@ -1,0 +1,100 @@
+"""Scoring a released stream against the raw one."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import polars as pl
+
+from patternveil.consumer.detections import (
+    Agreement,
+    Detector,
+    agreements,
+    pooled,
+    with_numbers_read,
+)
+from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.evaluation.floor import find_floor
+from patternveil.events.datasets import Events, rows_of
+from patternveil.events.frames import with_instants
+from patternveil.events.ordering import in_time_order
+from patternveil.events.sources import Progress
+from patternveil.privacy.plan import Plan
+from patternveil.query.targets import Targets
+
+SCORE_VERSION = 1
+PRODUCER_ONLY = "computed from the raw events, so they are the producer's own and not for release"
+
+
+@dataclass(frozen=True)
+class TargetScore:
+    """`floor` is the best F1 at ε = 0, or None if no plan was given. The last three are counts."""
+
+    precision: float
+    recall: float
+    f1: float
+    mre: float
+    floor: float | None
+    true: float
+    detected: float
+    correct: float
+
+
+@dataclass(frozen=True)
+class Score(TargetScore):
+    """All targets' detections together, each counted by its target's weight."""
+
+    targets: Mapping[str, TargetScore]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"version": SCORE_VERSION, **asdict(self)}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, ensure_ascii=False) + "\n"
+
+    def table(self) -> list[list[str]]:
+        """A heading, a row for each target, and one for them all."""
+        rows = [["target", "true", "found", "precision", "recall", "F1", "floor"]]
+        for name, each in [*self.targets.items(), ("all targets", self)]:
+            shares = (each.precision, each.recall, each.f1, each.floor)
+            counts = (f"{count:,.0f}" for count in (each.true, each.detected))
+            rows.append([name, *counts, *("-" if s is None else f"{s:.3f}" for s in shares)])
+        return rows
+
+
+def score(
+    targets: Targets,
+    raw: Events,
+    protected: Events,
+    plan: Plan | None = None,
+    *,
+    progress: Progress | None = None,
+) -> Score:
+    """Compare the detections on two streams, each a frame or files. The floor needs the plan."""
+    detect = Detector(targets)
+
+    def detected(events: Events) -> pl.DataFrame:
+        stream = targets.stream
+        rows = rows_of(events, stream, targets.columns, progress)
+        typed = (with_numbers_read(with_instants(each, stream), targets, stream) for each in rows)
+        return detect(in_time_order(typed, stream.time))
+
+    if plan is None:
+        truth, floor = detected(raw), None
+    else:
+        rehearsal = Rehearsal(plan, targets, raw, progress)
+        truth, floor = rehearsal.truth, find_floor(plan, rehearsal)
+    by_target = agreements(truth, detected(protected), targets)
+    scores = {
+        name: TargetScore(*_figures(each, floor.by_target[name] if floor else None))
+        for name, each in by_target.items()
+    }
+    return Score(*_figures(pooled(by_target, targets), floor.f1 if floor else None), scores)
+
+
+def _figures(
+    each: Agreement, floor: float | None
+) -> tuple[float, float, float, float, float | None, float, float, float]:
+    shares = each.precision, each.recall, each.f1, each.mre
+    return *shares, floor, each.true, each.detected, each.correct

@@ -3,28 +3,18 @@
 import os
 import signal
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from patternveil.cli.console import warn
-from patternveil.cli.demo import demo
-from patternveil.cli.explain import explain
-from patternveil.cli.match import match
-from patternveil.cli.plan import plan
-from patternveil.cli.protect import protect
-from patternveil.cli.run import run
-from patternveil.cli.score import score
 from patternveil.errors import InputError
 
 COMMANDS = (
-    demo,
-    run,
-    plan,
-    explain,
-    protect,
-    match,
-    score,
+    *("demo", "init", "suggest", "run", "plan", "explain", "audit", "protect"),
+    *("match", "score", "estimate", "serve", "export", "experiment"),
 )
 
 # Typer's own tracebacks can show local variables, which here hold keys and raw events.
@@ -34,8 +24,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in COMMANDS:
-    app.command()(command)
+for name in COMMANDS:
+    if find_spec(f"patternveil.cli.{name}"):
+        app.command()(getattr(import_module(f"patternveil.cli.{name}"), name))
 
 
 def _show_version(is_asked: bool) -> None:

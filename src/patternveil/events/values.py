@@ -65,9 +65,10 @@ def codes_by_fold(category: Category) -> dict[str, int]:
 def category_codes(cells: pl.Series, category: Category) -> pl.Series:
     """Each cell's position among the declared values, whatever its case or padding; else null."""
     text = as_text(cells)
+    exact = text.cast(pl.Enum(category.values), strict=False).to_physical().cast(pl.Int64)
+    if exact.null_count() == text.null_count():
+        return exact
     codes = codes_by_fold(category)
     spellings = text.drop_nulls().unique()
     found = pl.Series([codes.get(fold(spelling)) for spelling in spellings], dtype=pl.Int64)
-    if spellings.is_empty():
-        return text.cast(pl.Int64)
     return text.replace_strict(spellings, found, default=None, return_dtype=pl.Int64)

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from patternveil.documents import KeyFaultError
 from patternveil.events.areas import EDGE_SLACK, Area, Floats, Mask
@@ -36,7 +37,7 @@ NO_GROUP = -1
 class Encoded:
     """Codes, the cells clamped to the bounds, and what was wrong with them."""
 
-    codes: Codes
+    codes: NDArray[np.integer]
     clamped: list[pl.Series]
     is_missing: Mask
     is_outside: Mask
@@ -108,9 +109,12 @@ class NumberDomain(Domain):
     def encode(self, cells: Sequence[pl.Series]) -> Encoded:
         numbers = cells[0].to_numpy()
         is_missing = ~np.isfinite(numbers)
-        clamped = np.clip(np.where(is_missing, self.low, numbers), self.low, self.high)
-        codes = ((clamped - self.low) / self.step + 0.5).astype(np.int64)
-        np.minimum(codes, self.size - 1, out=codes)
+        clamped = np.clip(numbers, self.low, self.high)
+        clamped[is_missing] = self.low
+        steps = clamped - self.low
+        steps /= self.step
+        steps += 0.5
+        codes = np.minimum(steps, self.size - 1, out=steps).astype(np.int32)
         codes[is_missing] = self.fallback
         return Encoded(codes, [pl.Series(clamped)], is_missing, (clamped != numbers) & ~is_missing)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from patternveil.events.areas import Mask
 from patternveil.events.schema import columns_of
 from patternveil.privacy.domains import NO_GROUP, domain_of
 from patternveil.privacy.keys import Key
@@ -20,6 +21,8 @@ from patternveil.privacy.screening import ScreenedEvent, code_column, scope_colu
 from patternveil.privacy.tables import BLANK, Codes, Table, Words
 
 _UNTOUCHED = -2
+# Working on this many rows at a time keeps the intermediate arrays in the processor's cache.
+_ROWS_IN_CACHE = 1 << 15
 
 Source = Callable[[Plan, Channel], Randomness]
 
@@ -55,15 +58,14 @@ class ValueNoise:
 
     def columns(self, events: pl.DataFrame, identities: Identities) -> list[pl.Series]:
         """The attribute's columns as they are released."""
-        codes = events[code_column(self._attribute)].to_numpy().astype(np.int64)
-        outputs = np.full(len(codes), _UNTOUCHED)
-        waiting = self._domain.group_of[codes] != NO_GROUP
-        for draw in self._draws:
-            chosen = waiting & events[scope_column(draw.channel)].to_numpy()
-            waiting &= ~chosen
-            rows = slice(None) if chosen.all() else np.flatnonzero(chosen)
-            words = draw.randomness.words(identities[rows], codes[rows])
-            outputs[rows] = self._sample(draw.tables, codes[rows], words)
+        codes = events[code_column(self._attribute)].to_numpy()
+        scopes = np.array([events[scope_column(draw.channel)].to_numpy() for draw in self._draws])
+        outputs = np.empty(len(codes), dtype=np.int64)
+        for start in range(0, len(codes), _ROWS_IN_CACHE):
+            rows = slice(start, start + _ROWS_IN_CACHE)
+            outputs[rows] = self._outputs(
+                codes[rows].astype(np.int64), scopes[:, rows], identities[rows]
+            )
         released = []
         is_untouched, is_blank = pl.Series(outputs == _UNTOUCHED), pl.Series(outputs == BLANK)
         decoded = self._domain.decode(np.maximum(outputs, 0))
@@ -74,6 +76,17 @@ class ValueNoise:
                 cells = pl.select(pl.when(~is_blank).then(cells)).to_series()
             released.append(cells.alias(name))
         return released
+
+    def _outputs(self, codes: Codes, scopes: Mask, identities: Identities) -> Codes:
+        outputs = np.full(len(codes), _UNTOUCHED)
+        waiting = self._domain.group_of[codes] != NO_GROUP
+        for draw, in_scope in zip(self._draws, scopes, strict=True):
+            chosen = waiting & in_scope
+            waiting &= ~chosen
+            rows = slice(None) if chosen.all() else np.flatnonzero(chosen)
+            words = draw.randomness.words(identities[rows], codes[rows])
+            outputs[rows] = self._sample(draw.tables, codes[rows], words)
+        return outputs
 
     def _sample(self, tables: tuple[Table, ...], codes: Codes, words: Words) -> Codes:
         if len(tables) == 1:

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from patternveil.events.ordering import by_time
 from patternveil.events.times import INSTANT
 from patternveil.privacy.noise import Source
 from patternveil.privacy.plan import Plan
@@ -52,4 +51,9 @@ def with_slot_events(
     }
     if plan.stream.subject:
         columns[plan.stream.subject] = slots.subjects.gather(rows)
-    return by_time(pl.concat([events, pl.DataFrame(columns)], how="diagonal"), plan.stream.time)
+    added = pl.concat([events.clear(), pl.DataFrame(columns)], how="diagonal")
+    places = (
+        events[plan.stream.time].to_physical().to_numpy().searchsorted(slots.times[rows], "right")
+    )
+    order = np.insert(np.arange(events.height), places, events.height + np.arange(added.height))
+    return pl.concat([events, added])[order]

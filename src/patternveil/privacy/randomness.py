@@ -43,8 +43,10 @@ def digests(texts: Iterable[str]) -> Blocks:
 
 def coded_subjects(subjects: pl.Series) -> tuple[pl.Series, Codes]:
     """The distinct subjects, and each row's position among them."""
-    distinct = subjects.unique()
-    return distinct, subjects.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
+    distinct = pl.Categories.random()
+    # Polars forgets the categories once no series uses them, so this one needs a name.
+    coded = subjects.cast(pl.Categorical(distinct))
+    return distinct.to_series().fill_null(""), coded.to_physical().to_numpy().astype(np.int64)
 
 
 @dataclass(frozen=True)

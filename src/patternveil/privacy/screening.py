@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from patternveil.errors import InputError
@@ -142,10 +141,10 @@ class Screen:
             is_faulty = codes.is_null() & text.is_not_null()
             return (text.zip_with(is_faulty, spelt) if is_faulty.any() else spelt), is_faulty
         numbers = as_numbers(cells, self._stream)
+        if numbers.null_count() == cells.null_count() and numbers.is_finite().all():
+            return numbers, pl.repeat(False, len(cells), eager=True)
         is_faulty = numbers.is_infinite().fill_null(cells.is_not_null())
-        if not (is_finite := numbers.is_finite()).all():
-            numbers = pl.select(pl.when(is_finite).then(numbers)).to_series()
-        return numbers, is_faulty
+        return pl.select(pl.when(numbers.is_finite()).then(numbers)).to_series(), is_faulty
 
     def _split_by_kind(
         self, events: pl.DataFrame, faults: Mapping[str, pl.Series]
@@ -169,7 +168,7 @@ class Screen:
             _CLAMPED.format(name), events, inside & pl.Series(encoded.is_outside)
         )
         return events.with_columns(
-            pl.Series(code_column(name), encoded.codes.astype(np.int32)),
+            pl.Series(code_column(name), encoded.codes, pl.Int32),
             *(
                 clamped.zip_with(inside, events[column]).alias(column)
                 for column, clamped in zip(columns, encoded.clamped, strict=True)

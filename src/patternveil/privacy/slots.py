@@ -97,7 +97,7 @@ class Slots:
         known_spans, known_sightings = self._take_before(boundary)
         slot = pl.col("time") // self.length
         last = (pl.col("time") + self._linger) // self.length
-        spans = unhidden.select("subject", first=slot, last=last).unique(maintain_order=True)
+        spans = unhidden.group_by("subject", first=slot).agg(last=last.max()).sort("first")
         lasting = spans.filter(pl.col("last") >= boundary).group_by("subject").agg(pl.max("last"))
         self.open_until.update(lasting.iter_rows())
         sightings = hidden.select(slot.alias("slot"), "subject", "kind", FILE, LINE)

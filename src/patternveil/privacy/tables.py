@@ -86,9 +86,7 @@ class Laplace(Section):
 
     def sample(self, values: Codes, words: Words) -> Codes:
         reach = self.size - 1
-        noise = (
-            _laplace_noise(self.size, self.decay).thresholds.searchsorted(words, "right") - reach
-        )
+        noise = _laplace_noise(self.size, self.decay).steps(words) - reach
         clamped: Codes = np.clip(values + noise, 0, reach)
         return clamped
 
@@ -103,6 +101,18 @@ class _Noise:
     listed: list[int]
     thresholds: Words
     ratio: Fraction
+
+    def steps(self, words: Words) -> Codes:
+        """How many thresholds each word has reached. Its top bits mostly settle that."""
+        steps: Codes = self._by_top_bits.take((words >> np.uint64(48)).view(np.int64))
+        unsettled = np.flatnonzero(steps < 0)
+        steps[unsettled] = self.thresholds.searchsorted(words[unsettled], "right")
+        return steps
+
+    @cached_property
+    def _by_top_bits(self) -> Codes:
+        inside = np.bincount((self.thresholds >> np.uint64(48)).view(np.int64), minlength=1 << 16)
+        return np.where(inside == 0, inside.cumsum(), -1)
 
 
 @lru_cache(maxsize=64)

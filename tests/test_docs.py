@@ -1,0 +1,68 @@
+"""Runs the examples of each page, from top to bottom, in an empty folder.
+
+A block with title="name" is written to that file. A `python` block is a doctest. In a `console`
+block, each `$` line is run and its output compared, with `...` as a wildcard. `sh` blocks are not
+run: they set up a machine or run a benchmark.
+"""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def run_commands(block):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for command, expected in COMMAND.findall(block):
+        done = subprocess.run(
+            ["bash", "-c", command],
+            env=os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=300,
+        )
+        shown = f"$ {command}\n{done.stdout}"
+        assert done.returncode in ((2,) if "error:" in expected else (0, 1)), shown
+        assert "Traceback" not in done.stdout, shown
+        assert doctest.OutputChecker().check_output(expected, done.stdout, FLAGS), shown
+
+
+def has_examples(page):
+    return any(kind in ("python", "console") for kind, _, _ in BLOCK.findall(page.read_text()))
+
+
+@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
+def test_examples_run_as_shown(page, tmp_path, monkeypatch, request):
+    text, names = page.read_text(), {}
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    if any("../shared" in block for _, _, block in BLOCK.findall(text)):
+        (tmp_path / "shared").symlink_to(request.getfixturevalue("shared"))
+    for kind, title, block in BLOCK.findall(text):
+        if title:
+            Path(title).write_text(block)
+        elif kind == "console":
+            run_commands(block)
+        elif kind == "python":
+            example = doctest.DocTestParser().get_doctest(block, names, page.name, page.name, 0)
+            result = doctest.DocTestRunner(optionflags=FLAGS).run(example, clear_globs=False)
+            assert result.attempted
+            assert not result.failed
+            names = example.globs
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", page.read_text())):
+        assert (page.parent / link).exists(), link

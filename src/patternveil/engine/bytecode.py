@@ -17,6 +17,7 @@ from patternveil.query.syntax import Type
 
 ALL_LABELS = (2 << GAP) - 1
 _CURRENT = -1
+_ONE, _NO_NUMBER = s.Literal(1, type=Type.NUMBER), s.Literal(None, type=Type.NUMBER)
 _BY_SYMBOL = {
     "+": (Op.ADD,),
     "-": (Op.SUBTRACT,),
@@ -216,9 +217,9 @@ class Assembler:
         if node.function == "AVG":
             parts = replace(node, function="SUM"), replace(node, function="COUNT")
             return self._applied([Op.DIVIDE], *parts)
-        term = node.operand or s.Literal(1)
+        term = node.operand or _ONE
         if node.function == "COUNT" and node.operand:
-            term = s.Case((s.IsNull(term),), (s.Literal(None),), s.Literal(1), type=Type.NUMBER)
+            term = s.Case((s.IsNull(term),), (_NO_NUMBER,), _ONE, type=Type.NUMBER)
         op = {"MIN": Op.LEAST, "MAX": Op.GREATEST}.get(node.function, Op.ADD)
 
         def update(register: int) -> Code:

@@ -1,18 +1,12 @@
 """Texts as small whole numbers, which is all that the loop can handle."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import polars as pl
 
+from patternveil.engine.factorizing import factorize
 from patternveil.engine.loop.layout import Floats, Integers
-
-
-def factorize(texts: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """A UInt32 code for each text (null for null), and the text of each code."""
-    categories = pl.Categories.random()
-    coded = texts.cast(pl.Categorical(categories))
-    return coded.to_physical(), categories.to_series()
 
 
 class Codebook:
@@ -37,16 +31,18 @@ class Codebook:
             self._ranks = None
         return code
 
-    def codes(self, texts: pl.Series) -> Integers:
-        return np.fromiter(map(self.code, texts.to_list()), np.int64, len(texts))
+    def codes(self, texts: Sequence[str]) -> Integers:
+        return np.fromiter(map(self.code, texts), np.int64, len(texts))
 
     def encode(self, texts: pl.Series) -> Floats:
         """The values that stand for a column in the loop."""
-        local, distinct = factorize(texts)
-        values: Floats = np.append(self.codes(distinct), np.nan)
-        return values.take(local.fill_null(len(distinct)).to_numpy())
+        local, distinct = factorize(texts.fill_null("") if texts.has_nulls() else texts)
+        values = self.codes(distinct).astype(np.float64)[local]
+        if texts.has_nulls():
+            values[texts.is_null().to_numpy()] = np.nan
+        return values
 
-    def decode(self, values: Floats | Integers) -> pl.Series:
+    def decode(self, values: Floats) -> pl.Series:
         known = (None if value != value else self.texts[int(value)] for value in values.tolist())
         return pl.Series(known, dtype=pl.String)
 

@@ -3,12 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import FrameLike, as_events, find_columns, place
+from patternveil.events.frames import (
+    FrameLike,
+    as_rows,
+    find_columns,
+    no_time_error,
+    place,
+    wanted_columns,
+    with_origin,
+)
 from patternveil.events.schema import FILE, LINE, PADDING, Category, fold
-from patternveil.events.times import INSTANT, parse_instant
+from patternveil.events.times import INSTANT, as_instants, parse_instant
 from patternveil.events.values import as_numbers, as_text, category_codes, cell_text
 from patternveil.query.syntax import Type
 from patternveil.query.targets import Targets
@@ -22,7 +31,6 @@ class Columns:
     def __init__(self, targets: Targets) -> None:
         self._schema = targets.schema
         self._stream = targets.stream
-        self._subjectless = targets.stream.model_copy(update={"subject": None})
         queries = [target.query for target in targets.values()]
         types = {name: kind for query in queries for name, kind in query.columns.items()}
         self._types = {name: types[name] for name in targets.columns}
@@ -30,32 +38,54 @@ class Columns:
 
     def of_frame(self, frame: FrameLike) -> pl.DataFrame:
         if not isinstance(frame, pl.DataFrame):
-            return self.of_events(as_events(frame, self._stream, self._types))
-        # Subjects are tidied once they are grouped, when there are far fewer of them.
-        events = as_events(frame, self._subjectless, self._types)
-        kept = [frame[name] for name in (FILE, LINE) if FILE in frame and LINE in frame]
-        if subject := self._stream.subject:
-            (position,) = find_columns([subject], frame.columns, "the frame")
-            kept.append(frame.to_series(position).alias(subject))
-        return self.of_events(events.with_columns(kept) if kept else events)
+            return self.of_rows(as_rows(frame, self._stream, self._types))
+        # As `as_rows`, but it rewrites no column without need. Subjects are tidied once they are
+        # grouped, when there are far fewer of them.
+        wanted = wanted_columns(self._stream, self._types)
+        positions = find_columns(wanted, frame.columns, "the frame")
+        columns = [
+            frame.to_series(at).alias(name) for name, at in zip(wanted, positions, strict=True)
+        ]
+        keys = len(self._stream.key_columns)
+        origin = [frame[FILE], frame[LINE]] if FILE in frame and LINE in frame else []
+        return self.of_rows(
+            pl.DataFrame([*columns[:keys], *map(self._nulled, columns[keys:]), *origin])
+        )
+
+    def of_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """From rows as `events.reading.read_rows` gives them."""
+        stream = self._stream
+        times = as_instants(rows[stream.time], stream)
+        if times.has_nulls():
+            raise no_time_error(_with_places(rows), times.is_null(), stream)
+        subjects = [rows[stream.subject]] if stream.subject else []
+        return pl.DataFrame([*subjects, times, *(self._typed(rows, name) for name in self._types)])
+
+    def _nulled(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype != pl.String:
+            return cells
+        if not self._stream.missing and cells.str.len_bytes().min() != 0:
+            return cells
+        is_missing = cells.is_in(["", *self._stream.missing]).fill_null(False)
+        return cells.set(is_missing, None) if is_missing.any() else cells
 
     def of_event(self, event: Mapping[str, Any]) -> pl.DataFrame:
         """The event must have its time and subject. Any other column that it lacks is NULL."""
         stream = self._stream
-        names = [str(name) for name in event]
-        keys = find_columns(stream.key_columns, names, "the event")
-        cells = list(event.values())
-        columns = [pl.Series(stream.time, [parse_instant(cells[keys[-1]], stream)], INSTANT)]
-        if stream.subject:
-            columns.append(pl.Series(stream.subject, [cell_text(cells[keys[0]])], pl.String))
+        names, cells = list(map(str, event)), list(event.values())
+        *subject, time = (cells[at] for at in find_columns(stream.key_columns, names, "the event"))
+        columns = [pl.Series(stream.subject, [cell_text(cell)], pl.String) for cell in subject]
+        columns.append(
+            pl.Series(stream.time, np.array([parse_instant(time, stream)])).cast(INSTANT)
+        )
         by_fold = dict(zip(map(fold, names), cells, strict=True))
         for name in self._types:
             cell = event[name] if name in event else by_fold.get(fold(name))
             if not isinstance(cell, float | bool) and not (type(cell) is int and abs(cell) < 2**63):
                 text = cell_text(cell)
                 cell = None if not text or text in stream.missing else text
-            columns.append(pl.Series(name, [cell]))
-        return self.of_events(pl.DataFrame(columns))
+            columns.append(self._typed(pl.Series(name, [cell]).to_frame(), name))
+        return pl.DataFrame(columns)
 
     def with_text_subjects(self, rows: pl.DataFrame) -> pl.DataFrame:
         """A typed frame that can be stacked on others, however they stored their subjects."""
@@ -66,13 +96,7 @@ class Columns:
     def no_rows(self) -> pl.DataFrame:
         subjects = dict.fromkeys(self._stream.key_columns, pl.String)
         others = dict.fromkeys(self._types, pl.Null)
-        return self.of_events(
-            pl.DataFrame(schema={**subjects, self._stream.time: INSTANT, **others})
-        )
-
-    def of_events(self, events: pl.DataFrame) -> pl.DataFrame:
-        keys = [events[name] for name in self._stream.key_columns]
-        return pl.DataFrame([*keys, *(self._typed(events, name) for name in self._types)])
+        return self.of_rows(pl.DataFrame(schema={**subjects, self._stream.time: INSTANT, **others}))
 
     def _typed(self, events: pl.DataFrame, name: str) -> pl.Series:
         cells, wanted = events[name], self._types[name]
@@ -96,10 +120,14 @@ class Columns:
         kind = "a number" if self._types[name] is Type.NUMBER else "true or false"
         retype = "" if name in self._schema.columns else ", or declare the column's type"
         raise InputError(
-            f"{place(events, row) if LINE in events else 'the event'}, column {name!r}: "
+            f"{place(_with_places(events), row)}, column {name!r}: "
             f"{texts[row][:80]!r} is not {kind}. If it stands for no value, add it to "
             f"missing = [...] under [stream]{retype}."
         )
+
+
+def _with_places(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows if LINE in rows else with_origin(rows, None, 1)
 
 
 def _as_stored(cells: pl.Series) -> pl.Series:

@@ -13,18 +13,19 @@ from pathlib import Path
 import polars as pl
 
 from patternveil.documents import StrPath
-from patternveil.engine.run import (
+from patternveil.engine.compiled import (
     MAX_HELD_EVENTS,
     MAX_PARTIAL_MATCHES,
     Compiled,
-    OutOfOrderError,
-    Run,
-    in_output_order,
+    compile_targets,
 )
-from patternveil.engine.runner import ORDER, MatchError
-from patternveil.engine.runs import stacked
+from patternveil.engine.output import ORDER, in_output_order
+from patternveil.engine.run import OutOfOrderError, Run
+from patternveil.engine.runner import MatchError
+from patternveil.engine.stacking import stacked
+from patternveil.engine.threads import mapped_ahead
 from patternveil.events.ordering import in_time_order
-from patternveil.events.reading import read_events
+from patternveil.events.reading import read_rows
 from patternveil.events.sources import STANDARD_STREAM, Progress
 from patternveil.query.targets import Targets
 
@@ -56,15 +57,15 @@ def match_files(
     Together the frames are what `Matcher.match` gives for all the events: sorted by start, target
     and subject. `progress` is told of each number of bytes read, and of each byte only once.
     """
-    compiled = Compiled(targets, max_partial_matches, max_held_events)
+    compiled = compile_targets(targets, max_partial_matches, max_held_events)
     names = [os.fspath(path) for path in paths]
     can_read_again = all(name != STANDARD_STREAM and Path(name).is_file() for name in names)
     assumption = _Assume.TIME_ORDER if can_read_again else _Assume.NOTHING
     meter = _Meter(progress)
     while True:
         meter.rewind()
-        events = read_events(names, targets.stream, targets.columns, meter.add)
-        outputs = _outputs(compiled, map(compiled.columns.of_events, events), assumption)
+        pieces = read_rows(names, targets.stream, targets.columns, meter.add)
+        outputs = _outputs(compiled, mapped_ahead(compiled.columns.of_rows, pieces), assumption)
         try:
             # All outputs are read before the first is yielded, so none is ever yielded twice.
             yield from _sorted(outputs)
@@ -91,7 +92,7 @@ class _Meter:
 def _outputs(
     compiled: Compiled, pieces: Iterator[pl.DataFrame], assumption: _Assume
 ) -> Iterator[pl.DataFrame]:
-    time = compiled.targets.stream.time
+    time = compiled.stream.time
     if assumption is _Assume.NOTHING:
         pieces = in_time_order(pieces, time)
     run = Run(compiled)
@@ -110,10 +111,10 @@ def _outputs(
                 else:
                     raise _WrongAssumptionError(_Assume.PARTITION_ORDER)
             types = rows.schema
-            yield compiled.joined(run.feed(rows, watermark), types)
+            yield compiled.output.joined(run.feed(rows, watermark), types)
             if watermark is None and run.partitions > MAX_UNTIMED_PARTITIONS:
                 raise _WrongAssumptionError(_Assume.NOTHING)
-        yield compiled.joined(run.feed(None, watermark, closed=True), types)
+        yield compiled.output.joined(run.feed(None, watermark, closed=True), types)
     except (OutOfOrderError, MatchError):
         # Even a MatchError may be due to rows that are still to come.
         if assumption is _Assume.NOTHING:

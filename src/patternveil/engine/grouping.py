@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from patternveil.engine.codebook import factorize
+from patternveil.engine.factorizing import factorize
 from patternveil.engine.loop.layout import Integers
 from patternveil.engine.loop.records import Codes, survey
 from patternveil.events.schema import PADDING, Stream
@@ -19,7 +19,7 @@ class Grouping:
     """A code for each row of a typed frame; and by code, the partition's name, rows and times."""
 
     codes: Codes
-    names: pl.Series
+    names: list[str]
     counts: Integers
     first_times: Integers
     last_times: Integers
@@ -28,18 +28,18 @@ class Grouping:
     @classmethod
     def of(cls, rows: pl.DataFrame, keys: Sequence[str], stream: Stream) -> Self:
         if not keys:
-            codes, names = np.zeros(rows.height, np.uint32), pl.Series([""])
+            codes, names = np.zeros(rows.height, np.uint32), [""]
         elif len(keys) == 1:
             codes, names = _coded(rows[keys[0]], keys[0] == stream.subject)
         else:
             codes, names = _coded(_joined(rows, keys, stream), is_subject=False)
         counts, first, last = np.zeros((3, len(names)), np.int64)
-        is_in_order = survey(codes, times_of(rows, stream), counts, first, last)
+        is_in_order = survey(codes, times_of(rows, stream.time), counts, first, last)
         return cls(codes, names, counts, first, last, is_in_order)
 
 
-def times_of(rows: pl.DataFrame, stream: Stream) -> Integers:
-    return rows[stream.time].to_physical().to_numpy()
+def times_of(rows: pl.DataFrame, time: str) -> Integers:
+    return rows[time].to_numpy().view(np.int64)
 
 
 def as_subjects(cells: pl.Series) -> pl.Series:
@@ -57,16 +57,20 @@ def _joined(rows: pl.DataFrame, keys: Sequence[str], stream: Stream) -> pl.Serie
     return parts.select(pl.concat_str(escaped, separator="|")).to_series()
 
 
-def _coded(cells: pl.Series, is_subject: bool) -> tuple[Codes, pl.Series]:
-    codes, distinct = _by_offset(cells) or factorize(as_text(cells).fill_null(""))
-    names = _name(distinct, is_subject)
-    if distinct.dtype == pl.String and not names.equals(distinct):
-        merged, names = factorize(names)
-        codes = merged.gather(codes)
-    return codes.to_numpy(), names
+def _coded(cells: pl.Series, is_subject: bool) -> tuple[Codes, list[str]]:
+    if by_offset := _by_offset(cells):
+        codes, names = by_offset
+    else:
+        text = as_text(cells)
+        codes, names = factorize(text.fill_null("") if text.has_nulls() else text)
+    stripped = [name.strip(PADDING) for name in names] if is_subject else names
+    if stripped == names:
+        return codes, names
+    merged, names = factorize(pl.Series(stripped))
+    return merged[codes], names
 
 
-def _by_offset(cells: pl.Series) -> tuple[pl.Series, pl.Series] | None:
+def _by_offset(cells: pl.Series) -> tuple[Codes, list[str]] | None:
     """Codes without hashing, for keys that are already small numbers. Some codes may be unused."""
     if cells.has_nulls() or not (cells.dtype.is_integer() or cells.dtype == pl.Enum):
         return None
@@ -75,7 +79,7 @@ def _by_offset(cells: pl.Series) -> tuple[pl.Series, pl.Series] | None:
     assert isinstance(low, int) and isinstance(high, int)
     if low < 0 or high >= 1 << 62 or high - low > len(cells) // 16:
         return None
-    codes = (numbers - low if low else numbers).cast(pl.UInt32, wrap_numerical=True)
+    codes = (numbers - low if low else numbers).cast(pl.UInt32, wrap_numerical=True).to_numpy()
     if isinstance(cells.dtype, pl.Enum):
-        return codes, cells.dtype.categories[low : high + 1]
-    return codes, pl.int_range(low, high + 1, eager=True)
+        return codes, cells.dtype.categories[low : high + 1].to_list()
+    return codes, list(map(str, range(low, high + 1)))

@@ -7,16 +7,16 @@ from typing import Any, Self
 
 import polars as pl
 
-from patternveil.engine.loop.layout import NO_TIME
-from patternveil.engine.run import (
+from patternveil.engine.compiled import (
     MAX_HELD_EVENTS,
     MAX_PARTIAL_MATCHES,
-    Compiled,
-    Run,
-    in_output_order,
+    compile_targets,
 )
+from patternveil.engine.loop.layout import NO_TIME
+from patternveil.engine.output import in_output_order
+from patternveil.engine.run import Run
 from patternveil.engine.runner import MatchError
-from patternveil.engine.snapshot import Snapshot, fingerprint, pack
+from patternveil.engine.snapshot import Snapshot, pack
 from patternveil.engine.watermark import Reorderer
 from patternveil.errors import InputError
 from patternveil.events.durations import from_micros, parse_duration, to_micros
@@ -56,7 +56,7 @@ class Matcher:
         max_partial_matches: int = MAX_PARTIAL_MATCHES,
         max_held_events: int = MAX_HELD_EVENTS,
     ) -> None:
-        self._compiled = Compiled(targets, max_partial_matches, max_held_events)
+        self._compiled = compile_targets(targets, max_partial_matches, max_held_events)
         self._stream = targets.stream
         self._run = Run(self._compiled)
         allowed = None if lateness is None else parse_duration(lateness)
@@ -70,7 +70,7 @@ class Matcher:
         """All matches in a Polars, pandas or Arrow frame of any row order. It is not pushed."""
         rows = self._compiled.columns.of_frame(frame)
         outputs = Run(self._compiled).feed(rows, None, closed=True)
-        return in_output_order(self._compiled.joined(outputs, rows.schema))
+        return in_output_order(self._compiled.output.joined(outputs, rows.schema))
 
     def push(self, frame: FrameLike) -> pl.DataFrame:
         """Add events to the stream, and get the matches that have become certain.
@@ -122,13 +122,13 @@ class Matcher:
         """The stream's state, for `restore`. It holds values of events that are still needed."""
         self._check_sound()
         header = {
-            "targets": fingerprint(self._compiled),
+            "targets": self._compiled.fingerprint,
             "lateness": self._reorderer.lateness,
             "watermark": self._reorderer.watermark,
             "late_events": self._late_events,
             "finished": self._is_finished,
         }
-        return pack(header, self._reorderer.waiting, self._run)
+        return pack(header, self._input_types, self._reorderer.waiting, self._run)
 
     @classmethod
     def restore(
@@ -149,12 +149,13 @@ class Matcher:
             max_partial_matches=max_partial_matches,
             max_held_events=max_held_events,
         )
-        if header["targets"] != fingerprint(matcher._compiled):
+        if header["targets"] != matcher._compiled.fingerprint:
             raise InputError(
                 "the matcher's state was saved for other targets. Restore it with the same "
                 "targets, or start a new matcher."
             )
         snapshot.fill(matcher._run)
+        matcher._input_types = snapshot.input_types
         reorderer = matcher._reorderer
         reorderer.lateness, reorderer.watermark = header["lateness"], header["watermark"]
         reorderer.waiting = [by_time(run, targets.stream.time) for run in snapshot.waiting]
@@ -173,7 +174,9 @@ class Matcher:
             self._late_events += count
             rows = rows.filter(~is_late)
         self._reorderer.add(self._compiled.columns.with_text_subjects(rows))
-        self._input_types.update({n: kind for n, kind in rows.schema.items() if kind != pl.Null})
+        for name in self._compiled.output.passed_on:
+            if rows[name].dtype != pl.Null:
+                self._input_types[name] = rows[name].dtype
 
     def _decide(self, closed: bool = False) -> dict[str, pl.DataFrame]:
         # Whatever stops this half way, even Ctrl-C, leaves a state that could lose matches.
@@ -184,7 +187,7 @@ class Matcher:
         return outputs
 
     def _framed(self, outputs: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
-        return in_output_order(self._compiled.joined(outputs, self._input_types))
+        return in_output_order(self._compiled.output.joined(outputs, self._input_types))
 
     def _check_sound(self) -> None:
         if self._has_failed:

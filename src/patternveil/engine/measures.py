@@ -1,7 +1,6 @@
 """MEASURES. The loop finds their leaves, which are rows and aggregates; Polars does the rest."""
 
-from collections.abc import Callable
-
+import numpy as np
 import polars as pl
 
 from patternveil.engine.bytecode import Assembler, Code, Instruction, RowValues
@@ -57,15 +56,14 @@ class Measures:
             code.append(Instruction(Op.STORE, index))
         return assembler, running, final
 
-    def evaluate(
-        self, leaves: Floats, cells_of: Callable[[str, pl.Series], pl.Series], texts: Codebook
-    ) -> pl.DataFrame:
-        """The measures of some output rows. `cells_of` looks up a column by row numbers."""
-        inputs = [pl.repeat(None, len(leaves), eager=True).alias("__rows")]
+    def evaluate(self, leaves: Floats, measured: pl.DataFrame, texts: Codebook) -> pl.DataFrame:
+        """The measures of some output rows, whose leaves number the rows of `measured`."""
+        # This gives a measure that is a constant its length.
+        inputs = [pl.Series("__rows", np.zeros(len(leaves), np.uint8))]
         for index, leaf in enumerate(self.leaves):
             series = pl.Series(leaves[:, index], nan_to_null=True)
             if column := _column_of(leaf):
-                series = cells_of(column, series.cast(pl.Int64))
+                series = measured[column].gather(series.cast(pl.Int64))
                 inputs.append(series.alias(f"__stored{index}"))
                 if column in self._query.untyped and leaf in self._operands:
                     series = as_text(series)

@@ -1,84 +1,23 @@
 """All targets on one stream of typed frames."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from patternveil.engine.columns import Columns
+from patternveil.engine.compiled import Compiled
+from patternveil.engine.features import Features
 from patternveil.engine.grouping import Grouping
 from patternveil.engine.loop import layout as at
-from patternveil.engine.program import Program
-from patternveil.engine.runner import ORDER, MatchError, Runner
+from patternveil.engine.runner import MatchError, Runner
 from patternveil.engine.threads import threads_for, together
-from patternveil.errors import InputError
 from patternveil.events.ordering import by_time
-from patternveil.query.targets import Targets
 
-MAX_PARTIAL_MATCHES = 10_000
-MAX_HELD_EVENTS = 50_000_000
-_LARGEST_LIMIT = 10**12
 _NO_SLOTS = np.zeros(0, np.int64)
-_NO_NAMES = pl.Series(dtype=pl.String)
 
 
 class OutOfOrderError(Exception):
     """A partition got a row that is earlier than one of an earlier frame."""
-
-
-class Compiled:
-    """Targets that are ready to run, and the shape of their output."""
-
-    def __init__(self, targets: Targets, max_partial_matches: int, max_held_events: int) -> None:
-        limits = {"max_partial_matches": max_partial_matches, "max_held_events": max_held_events}
-        for name, limit in limits.items():
-            if type(limit) is not int or not 1 <= limit <= _LARGEST_LIMIT:
-                raise InputError(f"{name} must be a whole number from 1 to {_LARGEST_LIMIT:,}.")
-        self.targets = targets
-        self.max_held_events = max_held_events
-        self.columns = Columns(targets)
-        self.programs = {
-            name: Program(target.query, max_partial_matches) for name, target in targets.items()
-        }
-        self._target_type = pl.Enum(list(targets))
-
-    @cached_property
-    def _no_output(self) -> pl.DataFrame:
-        """No rows, in the types that the queries decide. An untyped column has none yet."""
-        frames = []
-        rows = self.columns.no_rows()
-        for name, program in self.programs.items():
-            runner = Runner(name, program)
-            runner.store.measured.append(rows)
-            output = np.zeros((0, at.FIRST_LEAF + program.settings.leaves), np.int64)
-            frames.append(self._named(name, runner.framed(output, _NO_NAMES)))
-        frame = pl.concat(frames, how="diagonal_relaxed")
-        front = [
-            name for name in ("target", "subject", "start", "end", "row_time") if name in frame
-        ]
-        return frame.select(*front, pl.exclude(front))
-
-    def _named(self, name: str, frame: pl.DataFrame) -> pl.DataFrame:
-        target = pl.Series("target", [name], self._target_type)
-        return frame.hstack([target.new_from_index(0, frame.height)])
-
-    def joined(self, outputs: Mapping[str, pl.DataFrame], stored: pl.Schema) -> pl.DataFrame:
-        """The targets' outputs in the columns of all. `stored` has the input's types."""
-        frames = [self._no_output, *(self._named(*each) for each in outputs.items())]
-        passed_on = [
-            pl.DataFrame(schema={measure: stored.get(column, pl.Null)})
-            for program in self.programs.values()
-            for measure, column in program.measures.passed_on.items()
-        ]
-        return pl.concat([*frames, *passed_on], how="diagonal_relaxed")
-
-
-def in_output_order(output: pl.DataFrame) -> pl.DataFrame:
-    """Joined outputs as callers get them: by start, then target, then subject."""
-    if output.height > 1:
-        output = output.sort(ORDER, "target", "subject", maintain_order=True)
-    return output.with_columns(output["target"].cast(pl.String)).drop(ORDER)
 
 
 class Run:
@@ -86,7 +25,7 @@ class Run:
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
-        self._stream = compiled.targets.stream
+        self._stream = compiled.stream
         self.runners = [Runner(*named) for named in compiled.programs.items()]
 
     @property
@@ -108,7 +47,7 @@ class Run:
         outputs = {}
         known = at.NO_TIME if watermark is None else watermark
         for runner in self.runners:
-            slots, names = fed.get(runner.name, (_NO_SLOTS, _NO_NAMES))
+            slots, names = fed.get(runner.name, (_NO_SLOTS, []))
             due = runner.due(known, closed)
             active = np.concatenate([slots, np.setdiff1d(due, slots, True)]) if len(due) else slots
             if not len(active):
@@ -121,40 +60,40 @@ class Run:
                     runner.free_idle(active)
         return outputs
 
-    def _add(self, rows: pl.DataFrame, closed: bool) -> dict[str, tuple[at.Integers, pl.Series]]:
-        groupings, computed = self._prepared(rows)
+    def _add(self, rows: pl.DataFrame, closed: bool) -> dict[str, tuple[at.Integers, list[str]]]:
+        groupings, features = self._prepared(rows)
         if not all(grouping.is_in_order for grouping in groupings.values()):
             rows = by_time(rows, self._stream.time)
-            groupings, computed = self._prepared(rows)
+            groupings, features = self._prepared(rows)
         fed = {}
-        for runner, columns in zip(self.runners, computed, strict=True):
+        for runner, own in zip(self.runners, features, strict=True):
             grouping = groupings[runner.program.query.partition]
             slots = runner.slots_of(grouping, anonymous=closed and not runner.store.names.texts)
             if not runner.follows(grouping, slots):
                 raise OutOfOrderError
-            runner.add(rows, columns, grouping, slots)
+            runner.add(own, grouping, slots)
             fed[runner.name] = slots, grouping.names
         return fed
 
     def _prepared(
         self, rows: pl.DataFrame
-    ) -> tuple[dict[tuple[str, ...], Grouping], Sequence[pl.DataFrame]]:
+    ) -> tuple[dict[tuple[str, ...], Grouping], Sequence[Features]]:
         groupings: dict[tuple[str, ...], Grouping] = {}
-        computed: list[pl.DataFrame] = []
+        features: list[Features] = []
 
         def group() -> None:
             for keys in {runner.program.query.partition for runner in self.runners}:
                 groupings[keys] = Grouping.of(rows, keys, self._stream)
 
         def compute() -> None:
-            computed.extend(runner.computed(rows) for runner in self.runners)
+            features.extend(Features.of(rows, runner.program) for runner in self.runners)
 
         if threads_for(rows.height) > 1:
             together([group, compute])
         else:
             group()
             compute()
-        return groupings, computed
+        return groupings, features
 
     def _limit_held(self, runner: Runner) -> None:
         if runner.held_rows > self._compiled.max_held_events:

@@ -3,19 +3,16 @@
 import numpy as np
 import polars as pl
 
-from patternveil.engine.grouping import Grouping, as_subjects, times_of
+from patternveil.engine.features import Features
+from patternveil.engine.grouping import Grouping
 from patternveil.engine.loop import layout as at
 from patternveil.engine.loop.layout import Integers, Status
+from patternveil.engine.output import target_frame
 from patternveil.engine.program import Program
 from patternveil.engine.searching import Outcome, search_all
-from patternveil.engine.store import Features, Store
+from patternveil.engine.store import Store
 from patternveil.errors import InputError
 from patternveil.events.durations import from_micros
-from patternveil.events.times import INSTANT
-from patternveil.events.values import as_text
-
-# The time by which output is sorted: a match's start, or an unmatched row's own time.
-ORDER = "__order"
 
 
 class MatchError(InputError):
@@ -29,32 +26,17 @@ class Runner:
         self.store = Store(program)
         self.held_rows = 0
         self.steps = 0
-        self._stream = program.query.schema.stream
         self._next_alarm = at.NO_TIME
-
-    def computed(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The row-local terms and values of a typed frame. This changes no state."""
-        program = self.program
-        expressions = [*program.own_terms.values(), *program.values]
-        if program.raw_operands:
-            rows = rows.with_columns(
-                as_subjects(rows[name]) if name == self._stream.subject else as_text(rows[name])
-                for name in program.raw_operands
-            )
-        # The time gives an expression that names no column its length.
-        return rows.select(*expressions, pl.col(self._stream.time).alias("time"))
 
     def follows(self, grouping: Grouping, slots: Integers) -> bool:
         """Whether no partition's new rows are earlier than its old ones."""
         goes_back = grouping.first_times < self.store.partitions[slots, at.LAST_TIME]
         return not goes_back[grouping.counts > 0].any()
 
-    def add(
-        self, rows: pl.DataFrame, computed: pl.DataFrame, grouping: Grouping, slots: Integers
-    ) -> None:
+    def add(self, features: Features, grouping: Grouping, slots: Integers) -> None:
         self.store.reserve(slots, grouping.counts)
-        self.store.append(slots, grouping, self._features(rows, computed))
-        self.held_rows += rows.height
+        self.store.append(slots, grouping, features)
+        self.held_rows += len(features.times)
 
     def slots_of(self, grouping: Grouping, *, anonymous: bool) -> Integers:
         """Partitions that end with this batch need no entry under their name."""
@@ -74,7 +56,7 @@ class Runner:
         return np.flatnonzero(is_due)
 
     def search(
-        self, active: Integers, names: pl.Series, watermark: int, closed: bool
+        self, active: Integers, names: list[str], watermark: int, closed: bool
     ) -> pl.DataFrame | None:
         """Search these slots. `names` names the first of them, and the store knows the others."""
         store = self.store
@@ -88,10 +70,10 @@ class Runner:
         if not (failures or len(output)):
             return None
         if len(names) < len(active):
-            names = pl.concat([names, store.names.decode(active[len(names) :])])
+            names = names + [store.names.texts[slot] or "" for slot in active[len(names) :]]
         if failures:
             raise self._failure(failures[0], active, names)
-        return self.framed(output, names)
+        return target_frame(self.program, output, names, store.measured, store.texts)
 
     def free_idle(self, active: Integers) -> None:
         partitions = self.store.partitions[active]
@@ -102,46 +84,7 @@ class Runner:
             is_idle &= partitions[:, at.MATCHES] == 0
         self.store.release(active[is_idle])
 
-    def framed(self, output: Integers, names: pl.Series) -> pl.DataFrame:
-        def times(column: int, name: str) -> pl.Series:
-            return pl.Series(name, output[:, column]).cast(INSTANT)
-
-        settings, measures = self.program.settings, self.program.measures
-        start = times(at.MATCH_START, "start")
-        frame = pl.DataFrame([start, times(at.MATCH_END, "end")])
-        if measures.names:
-            leaves = output[:, at.FIRST_LEAF :].view(np.float64)
-            frame = frame.hstack(
-                measures.evaluate(leaves, self.store.measured_cells, self.store.texts)
-            )
-        if settings.shows_unmatched:
-            is_matched = pl.Series(output[:, at.MATCH_END] != at.NO_TIME)
-            frame = frame.select(pl.when(is_matched).then(pl.all()).name.keep())
-        added = [names.gather(output[:, at.OWNER]).alias("subject"), start.alias(ORDER)]
-        return frame.hstack(
-            [*added, times(at.ROW_TIME, "row_time")] if settings.all_rows else added
-        )
-
-    def _features(self, rows: pl.DataFrame, computed: pl.DataFrame) -> Features:
-        program = self.program
-        fit_bytes = np.zeros((max(program.own_terms, default=-1) // 8 + 1, rows.height), np.uint8)
-        columns = computed.get_columns()
-        for label, fits in zip(program.own_terms, columns, strict=False):
-            fit_bytes[label // 8] |= fits.to_numpy().view(np.uint8) * np.uint8(1 << label % 8)
-        reserved = bool(program.measures.columns)
-        values = np.empty((reserved + len(program.values), rows.height))
-        for row, column in zip(values[reserved:], columns[len(program.own_terms) :], strict=False):
-            is_text = column.dtype == pl.String
-            row[:] = (
-                self.store.texts.encode(column) if is_text else column.cast(pl.Float64).to_numpy()
-            )
-        measured = pl.DataFrame([self._measured(rows[name]) for name in program.measures.columns])
-        return Features(times_of(rows, self._stream), fit_bytes, values, measured)
-
-    def _measured(self, cells: pl.Series) -> pl.Series:
-        return as_subjects(cells) if cells.name == self._stream.subject else cells
-
-    def _failure(self, outcome: Outcome, active: Integers, names: pl.Series) -> MatchError:
+    def _failure(self, outcome: Outcome, active: Integers, names: list[str]) -> MatchError:
         partition = self.store.partitions[active[outcome.culprit]]
         record = partition[at.ORIGIN] + partition[at.START] * self.program.settings.width
         start = from_micros(int(self.store.cells[record + at.TIME])).isoformat()

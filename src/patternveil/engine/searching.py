@@ -86,8 +86,9 @@ def _larger_memo(program: Program, work: Work, partition: Integers) -> Integers:
     """An empty one, which fits the attempt's path at once so that few entries are ever lost."""
     entries, width = work.memo.shape
     path = int(partition[at.CURSOR] - partition[at.START])
-    entries = 1 << (max(4 * entries, 3 * path) - 1).bit_length()
     rows = int(partition[at.COUNT] - partition[at.START])
-    places = rows * int(program.tables.states[:, at.REMEMBERED].sum())
-    work.counters[at.MAY_GROW] = entries < max(_MEMO_CELLS // width, 2 * places)
+    # With no registers, no search can fill more. One that does fill it goes on with a cleared one.
+    most = max(_MEMO_CELLS // width, 2 * rows * int(program.tables.states[:, at.REMEMBERED].sum()))
+    entries = 1 << (min(max(4 * entries, 3 * path), most) - 1).bit_length()
+    work.counters[at.MAY_GROW] = entries < most
     return np.zeros((entries, width), np.int64)

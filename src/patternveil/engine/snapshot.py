@@ -16,11 +16,9 @@ import polars as pl
 
 from patternveil.engine.codebook import Codebook
 from patternveil.engine.loop import layout as at
-from patternveil.engine.run import Compiled, Run
-from patternveil.engine.runs import stacked
+from patternveil.engine.run import Run
+from patternveil.engine.stacking import stacked
 from patternveil.errors import InputError
-from patternveil.events.schema import Category, columns_of
-from patternveil.query.syntax import walk
 
 SIGNATURE = b"patternveil matcher state\n"
 VERSION = 1
@@ -28,29 +26,14 @@ _LENGTH = struct.Struct("<Q")
 _DIGEST_BYTES = 32
 
 
-def fingerprint(compiled: Compiled) -> str:
-    """A digest of all that gives a state its meaning. Comments, spacing and weights do not."""
-    schema = compiled.targets.schema
-    digest = hashlib.sha256(repr((schema.stream.key_columns, schema.stream.timezone)).encode())
-    for name, program in compiled.programs.items():
-        query = program.query
-        named = {getattr(node, "area", getattr(node, "name", None)) for node in walk(query.syntax)}
-        declared = [
-            (key, columns_of(key, each), each.values if isinstance(each, Category) else ())
-            for key, each in sorted(schema.attributes.items())
-            if key in named
-        ]
-        areas = [
-            area.model_dump_json() for key, area in sorted(schema.areas.items()) if key in named
-        ]
-        digest.update(repr((name, query.syntax, query.columns, declared, areas)).encode())
-        for table in program.tables:
-            digest.update(table.astype("<i8").tobytes())
-    return digest.hexdigest()
-
-
-def pack(header: dict[str, Any], waiting: Sequence[pl.DataFrame], run: Run) -> bytes:
-    sections = [json.dumps(header).encode(), _frames_as_bytes(waiting)]
+def pack(
+    header: dict[str, Any], input_types: pl.Schema, waiting: Sequence[pl.DataFrame], run: Run
+) -> bytes:
+    sections = [
+        json.dumps(header).encode(),
+        _frames_as_bytes([input_types.to_frame()] if input_types else []),
+        _frames_as_bytes(waiting),
+    ]
     for runner in run.runners:
         store = runner.store
         store.compact()
@@ -86,6 +69,8 @@ class Snapshot:
             )
         self._sections = _sections(body[len(SIGNATURE) + _LENGTH.size :])
         self.header: dict[str, Any] = json.loads(next(self._sections))
+        typed = _frames_from(next(self._sections))
+        self.input_types = typed[0].schema if typed else pl.Schema()
         self.waiting = _frames_from(next(self._sections))
 
     def fill(self, run: Run) -> None:

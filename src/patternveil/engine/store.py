@@ -1,35 +1,24 @@
 """What one target holds between batches: its partitions, and the rows that they still need."""
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from patternveil.engine.codebook import Codebook
+from patternveil.engine.features import Features
 from patternveil.engine.grouping import Grouping
 from patternveil.engine.loop import layout as at
-from patternveil.engine.loop.layout import Floats, Integers
+from patternveil.engine.loop.layout import Integers
 from patternveil.engine.loop.records import relocate, scatter, survey
 from patternveil.engine.program import Program
-from patternveil.engine.runs import add_run, stacked
+from patternveil.engine.stacking import add_run, stacked
 from patternveil.engine.threads import threads_for, together
 
 _FRESH = np.zeros(at.PARTITION_WIDTH, np.int64)
 _FRESH[[at.MOVE, at.LAST_TIME]] = at.NO_ATTEMPT, at.NO_TIME
 _SPARE_RECORDS = 1024
-
-
-@dataclass(frozen=True)
-class Features:
-    """All that a program needs of some rows. The two tables have a column for each row."""
-
-    times: Integers
-    fit_bytes: NDArray[np.uint8]
-    values: Floats
-    measured: pl.DataFrame
 
 
 class Store:
@@ -87,6 +76,8 @@ class Store:
             logged = sum(frame.height for frame in self.measured)
             features.values[0] = np.arange(logged, logged + len(times))
             add_run(self.measured, features.measured, pl.DataFrame.rechunk)
+        for index, texts in features.texts.items():
+            features.values[index] = self.texts.encode(texts)
         cursors = partitions[slots, at.ORIGIN] + partitions[slots, at.COUNT] * width
         shares = threads_for(len(times))
         write = partial(scatter, codes, times, features.fit_bytes, features.values)
@@ -100,12 +91,8 @@ class Store:
                 cursors = cursors + counts * width
         together(jobs)
         partitions[slots, at.COUNT] += grouping.counts
-        partitions[slots[grouping.counts > 0], at.LAST_TIME] = grouping.last_times[
-            grouping.counts > 0
-        ]
-
-    def measured_cells(self, column: str, rows: pl.Series) -> pl.Series:
-        return stacked(self.measured)[column].gather(rows)
+        has_rows = grouping.counts > 0
+        partitions[slots[has_rows], at.LAST_TIME] = grouping.last_times[has_rows]
 
     def compact(self, extra_records: int = 0) -> None:
         """Drop all that is no longer needed, and leave room for at least `extra_records`."""

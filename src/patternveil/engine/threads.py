@@ -1,11 +1,13 @@
 """Running the loop, and Polars' single-threaded steps, on several cores."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import polars as pl
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # With less work than this each, starting threads costs more than they save.
@@ -24,3 +26,16 @@ def together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
     with ThreadPoolExecutor(len(jobs) - 1) as pool:
         others = [pool.submit(job) for job in jobs[1:]]
         return [jobs[0](), *(other.result() for other in others)]
+
+
+def mapped_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Like `map`, but other threads work on the next items while the caller uses a result."""
+    depth = min(pl.thread_pool_size(), MAX_THREADS // 2)
+    with ThreadPoolExecutor(depth) as pool:
+        started: deque[Future[Result]] = deque()
+        for item in items:
+            started.append(pool.submit(function, item))
+            while started and (len(started) > depth or started[0].done()):
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()

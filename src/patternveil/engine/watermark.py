@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from patternveil.engine.grouping import times_of
 from patternveil.engine.loop.layout import NO_TIME
-from patternveil.engine.runs import add_run, stacked
+from patternveil.engine.stacking import add_run, stacked
 from patternveil.events.ordering import by_time
 
 
@@ -24,7 +25,7 @@ class Reorderer:
 
     def find_late(self, rows: pl.DataFrame) -> NDArray[np.bool_]:
         """Each row is judged by the rows before it, so the split into batches changes nothing."""
-        times = rows[self._time].to_physical().to_numpy()
+        times = times_of(rows, self._time)
         is_late: NDArray[np.bool_] = times < self.watermark
         if self.lateness is not None and len(times) > 1:
             is_late |= times < np.maximum.accumulate(times) - self.lateness
@@ -36,14 +37,16 @@ class Reorderer:
             return
         rows = self._sorted(rows)
         if self.lateness is not None:
-            self.watermark = max(self.watermark, rows[self._time].to_physical()[-1] - self.lateness)
+            self.watermark = max(
+                self.watermark, int(times_of(rows, self._time)[-1]) - self.lateness
+            )
         add_run(self.waiting, rows, lambda run: self._sorted(run).rechunk())
 
     def release(self, everything: bool = False) -> pl.DataFrame | None:
         """The events up to the watermark, in order. One that ties with them will come after."""
         ready, rest = [], []
         for run in self.waiting:
-            times = run[self._time].to_physical().to_numpy()
+            times = times_of(run, self._time)
             count = (
                 len(times) if everything else int(np.searchsorted(times, self.watermark, "right"))
             )

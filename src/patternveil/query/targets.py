@@ -115,6 +115,9 @@ class Targets(Mapping[str, Target]):
     def __len__(self) -> int:
         return len(self._targets)
 
+    # By identity, so that a compiled form can be cached under it.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     def __repr__(self) -> str:
         return f"<Targets {', '.join(self)}>"
 

@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from patternveil.events import areas
 from patternveil.query import automaton, numeric
@@ -57,3 +60,18 @@ def subroutine(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def _prefetch(_: Any, cells: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(cells)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])
+
+    return types.void(cells, index), generate
+
+
+# Tells the CPU that `cells[index]` will soon be written. An index outside the array is harmless.
+prefetch = cast(Callable[[Any, int], None], intrinsic(_prefetch))

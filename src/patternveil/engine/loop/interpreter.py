@@ -15,7 +15,7 @@ _haversine = subroutine(haversine)
 
 
 @inlined
-def _as_float(bits: int) -> float:
+def as_float(bits: int) -> float:
     return np.int64(bits).view(np.float64)
 
 
@@ -47,7 +47,7 @@ def run(
     for at in range(span[0], span[1]):
         op, first, second = code[at, 0], code[at, 1], code[at, 2]
         if op == Op.LOAD or op == Op.LABEL:
-            anchor = float(position) if first < 0 else _as_float(bank[registers + first])
+            anchor = float(position) if first < 0 else as_float(bank[registers + first])
             row = int(anchor) + second if anchor >= 0 else -1
             top += 1
             if op == Op.LABEL:
@@ -56,9 +56,9 @@ def run(
                     label = cells[view.origin + row * view.width + CHOICE] % LABELS
                 stack[top] = np.nan if label == GAP else label
             elif 0 <= row < view.rows:
-                stack[top] = _as_float(cells[view.origin + row * view.width + code[at, 3]])
+                stack[top] = as_float(cells[view.origin + row * view.width + code[at, 3]])
             elif row < 0 or view.closed:
-                stack[top] = _as_float(code[at, 4])
+                stack[top] = as_float(code[at, 4])
             else:
                 return UNDECIDED
         elif op >= Op.NOT:
@@ -70,7 +70,7 @@ def run(
             bank[registers + first] = as_bits(stack[top])
             top -= 1
         elif op == Op.ACCUMULATE:
-            value, total = stack[top], _as_float(bank[registers + first])
+            value, total = stack[top], as_float(bank[registers + first])
             top -= 1
             if not np.isnan(value):
                 if not np.isnan(total):
@@ -85,9 +85,9 @@ def run(
         else:
             top += 1
             if op == Op.CONSTANT:
-                stack[top] = _as_float(first)
+                stack[top] = as_float(first)
             elif op == Op.REGISTER:
-                stack[top] = _as_float(bank[registers + first])
+                stack[top] = as_float(bank[registers + first])
             else:
                 stack[top] = position if op == Op.POSITION else view.match_number
     return TRUE if stack[top] == 1 else FALSE

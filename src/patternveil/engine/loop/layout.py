@@ -16,6 +16,7 @@ Floats = NDArray[np.float64]
 NULL = int(np.float64("nan").view(np.int64))
 NO_LIMIT = 1 << 62
 NO_TIME = -NO_LIMIT
+SPREAD = 0x2545F4914F6CDD1D  # An odd multiplier for hashing.
 
 # A row's record: these cells, then its values, then the registers of the path that took the row.
 TIME = 0

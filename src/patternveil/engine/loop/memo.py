@@ -7,10 +7,11 @@ time, so it is not saved. An entry is its generation, its place, then the regist
 
 from patternveil.engine.loop import layout as at
 from patternveil.engine.loop.compiling import inlined, subroutine
+from patternveil.engine.loop.interpreter import as_float
 from patternveil.engine.loop.layout import Integers
 
 ENTRY_HEAD = 2
-_SPREAD = 0x2545F4914F6CDD1D
+_CLOSE = 4
 
 
 @inlined
@@ -47,11 +48,15 @@ def look_up(
     adding: bool,
 ) -> bool:
     """Whether this is a known dead end. With `adding`, it is one from now on."""
-    mixed = (state + 1) * _SPREAD
+    # Neighbouring positions get neighbouring entries, so a long search stays in the CPU's cache.
+    # For that, a register that trails the position closely is hashed by its distance.
+    mixed = (state + 1) * at.SPREAD
     for register in range(live.shape[1]):
         if live[state, register]:
-            mixed = (mixed ^ (mixed >> 32) ^ (cells[registers + register] >> 20)) * _SPREAD
-    # Neighbouring positions get neighbouring entries, so a long search stays in the CPU's cache.
+            bits = cells[registers + register]
+            distance = position - as_float(bits)
+            word = int(distance) if 0 <= distance < _CLOSE else bits >> 20
+            mixed = (mixed ^ (mixed >> 32) ^ word) * at.SPREAD
     entry, stride = (mixed >> 34) + position, (mixed >> 14) | 1
     place = position * len(live) + state
     while True:

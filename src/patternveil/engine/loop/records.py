@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from patternveil.engine.loop import layout as at
-from patternveil.engine.loop.compiling import INTEGER, array, entry_point
+from patternveil.engine.loop.compiling import INTEGER, array, entry_point, prefetch
 from patternveil.engine.loop.interpreter import as_bits
-from patternveil.engine.loop.layout import Floats, Integers
+from patternveil.engine.loop.layout import SPREAD, Floats, Integers
 
 Codes = NDArray[np.uint32]
 _CODES = array("uint32", readonly=True)
@@ -49,6 +49,7 @@ def scatter(
     for row in range(np.uint64(start), np.uint64(stop)):
         record = cursors[codes[row]]
         cursors[codes[row]] = record + width
+        prefetch(cells, record + 2 * width + 8)
         fits = always_fits
         for byte in range(len(fit_bytes)):
             fits |= int(fit_bytes[byte, row]) << 8 * byte
@@ -82,3 +83,42 @@ def relocate(
         partition[at.ROOM] = partition[at.COUNT] + spare[index]
         top += kept + spare[index] * width
     return top
+
+
+TABLE_FULL, TOO_LONG = -1, -2
+_LONGEST_INLINE_TEXT = 12
+
+
+@entry_point(
+    array(dimensions=2, readonly=True),
+    INTEGER,
+    array(dimensions=2),
+    INTEGER,
+    array("uint32"),
+    array(),
+)
+def number_views(
+    views: Integers, first_row: int, table: Integers, known: int, codes: Codes, first_rows: Integers
+) -> int:
+    """Give equal Arrow string views equal codes, and note where each code first occurs.
+
+    An entry of `table` is a view and its code plus one. Gives how many codes are now known.
+    """
+    last_entry = np.uint64(len(table) - 1)
+    for index in range(np.uint64(len(views))):
+        low, high = views[index, 0], views[index, 1]
+        mixed = (low ^ (low >> 29) ^ high * SPREAD) * SPREAD
+        entry = np.uint64((mixed ^ (mixed >> 32)) * SPREAD) >> np.uint64(32) & last_entry
+        while table[entry, 2] and (table[entry, 0] != low or table[entry, 1] != high):
+            entry = (entry + np.uint64(1)) & last_entry
+        if not table[entry, 2]:
+            if low & 0xFFFFFFFF > _LONGEST_INLINE_TEXT:
+                return TOO_LONG
+            # A sparse table spares the CPU branches that it cannot predict.
+            if known * (8 if len(table) < 1 << 16 else 2) > len(table):
+                return TABLE_FULL
+            first_rows[known] = first_row + index
+            known += 1
+            table[entry, 0], table[entry, 1], table[entry, 2] = low, high, known
+        codes[np.uint64(first_row) + index] = table[entry, 2] - 1
+    return known

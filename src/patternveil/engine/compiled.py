@@ -1,0 +1,66 @@
+"""Targets that are ready to run."""
+
+import hashlib
+from functools import cached_property, lru_cache
+
+from patternveil.engine.columns import Columns
+from patternveil.engine.output import Output
+from patternveil.engine.program import Program
+from patternveil.errors import InputError
+from patternveil.events.schema import Category, columns_of
+from patternveil.query import syntax as s
+from patternveil.query.checks import CheckedQuery
+from patternveil.query.targets import Targets
+
+MAX_PARTIAL_MATCHES = 10_000
+MAX_HELD_EVENTS = 50_000_000
+_LARGEST_LIMIT = 2_000_000_000
+
+
+class Compiled:
+    """It never changes, so any number of matchers and threads can share it."""
+
+    def __init__(self, targets: Targets, max_partial_matches: int, max_held_events: int) -> None:
+        self.stream = targets.stream
+        self.max_held_events = max_held_events
+        self.columns = Columns(targets)
+        self.programs = {
+            name: Program(target.query, max_partial_matches) for name, target in targets.items()
+        }
+        self.output = Output(self.programs, self.columns.no_rows())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that gives a state its meaning. Comments, spacing and weights do not."""
+        digest = hashlib.sha256(repr((self.stream.key_columns, self.stream.timezone)).encode())
+        for name, program in self.programs.items():
+            query = program.query
+            digest.update(repr((name, query.syntax, _declarations_used(query))).encode())
+            for table in program.tables:
+                digest.update(table.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+
+def compile_targets(targets: Targets, max_partial_matches: int, max_held_events: int) -> Compiled:
+    if not isinstance(targets, Targets):
+        raise InputError(f"expected Targets, not {type(targets).__name__}. Use Targets.load(path).")
+    limits = {"max_partial_matches": max_partial_matches, "max_held_events": max_held_events}
+    for name, limit in limits.items():
+        if type(limit) is not int or not 1 <= limit <= _LARGEST_LIMIT:
+            raise InputError(f"{name} must be a whole number from 1 to {_LARGEST_LIMIT:,}.")
+    return _cached(targets, max_partial_matches, max_held_events)
+
+
+# Planners and cluster jobs make a matcher for each small task.
+_cached = lru_cache(maxsize=16)(Compiled)
+
+
+def _declarations_used(query: CheckedQuery) -> list[object]:
+    used: list[object] = [(name, kind.name) for name, kind in query.columns.items()]
+    for node in s.walk(query.syntax):
+        if isinstance(node, s.InArea):
+            used.append(query.schema.areas[node.area].model_dump_json(exclude_none=True))
+        elif isinstance(node, s.Column) and (attribute := query.schema.attributes.get(node.name)):
+            values = attribute.values if isinstance(attribute, Category) else ()
+            used.append((columns_of(node.name, attribute), values))
+    return used

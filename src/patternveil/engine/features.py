@@ -1,0 +1,54 @@
+"""Polars' share of matching: all that can be computed from one row alone."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from patternveil.engine.grouping import as_subjects, times_of
+from patternveil.engine.loop.layout import Floats, Integers
+from patternveil.engine.program import Program
+from patternveil.events.values import as_text
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a program needs of a typed frame. The two tables have a column for each row.
+
+    The store fills in those rows of `values` that depend on its state: the codes of `texts`, and
+    the numbers of the rows of `measured`.
+    """
+
+    times: Integers
+    fit_bytes: NDArray[np.uint8]
+    values: Floats
+    texts: dict[int, pl.Series]
+    measured: pl.DataFrame
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame, program: Program) -> Self:
+        stream = program.query.schema.stream
+
+        def tidied(name: str) -> pl.Series:
+            return as_subjects(rows[name]) if name == stream.subject else rows[name]
+
+        # The time gives an expression that names no column its length.
+        expressions = [*program.own_terms.values(), *program.values, pl.col(stream.time).alias("")]
+        raw = [as_text(tidied(name)) for name in program.raw_operands]
+        columns = iter((rows.with_columns(raw) if raw else rows).select(expressions))
+
+        fit_bytes = np.zeros((max(program.own_terms, default=-1) // 8 + 1, rows.height), np.uint8)
+        for label, fits in zip(program.own_terms, columns, strict=False):
+            fit_bytes[label // 8] |= fits.to_numpy().view(np.uint8) * np.uint8(1 << label % 8)
+        reserved = bool(program.measures.columns)
+        values = np.empty((reserved + len(program.values), rows.height))
+        texts = {}
+        for index, column in zip(range(reserved, len(values)), columns, strict=False):
+            if column.dtype == pl.String:
+                texts[index] = column
+            else:
+                values[index] = column.cast(pl.Float64).to_numpy()
+        measured = pl.DataFrame(list(map(tidied, program.measures.columns)))
+        return cls(times_of(rows, stream.time), fit_bytes, values, texts, measured)

@@ -1,0 +1,231 @@
+"""Seeded random queries and streams, small enough for the reference matcher.
+
+Streams have ties, NULLs and events at the very end of windows. Queries use the whole language,
+except for locations and the functions whose results could differ in their last bit.
+"""
+
+from random import Random
+
+from patternveil.errors import InputError
+from tests.engine.helpers import SECOND, targets_of
+
+ATTRIBUTES = """
+[attributes.kind]
+type = "category"
+values = ["a", "b", "c"]
+[attributes.x]
+type = "number"
+[attributes.y]
+type = "number"
+"""
+
+
+def random_stream(random: Random, most: int = 10) -> list[dict]:
+    """Rows in time order, with the columns id, time (in microseconds), kind, x and y."""
+    subjects = "pqr"[: random.randint(1, 3)]
+    time, rows = 1000 * SECOND, []
+    for _ in range(random.randint(1, most * len(subjects))):
+        time += SECOND * random.choice([0, 0, 1, 1, 1, 2, 4])
+        rows.append(
+            {
+                "id": random.choice(subjects),
+                "time": time,
+                "kind": random.choice(["a", "a", "a", "b", "b", "b", "c", "c", None]),
+                "x": random.choice([0.0, 1.0, 1.0, 2.0, 2.0, 3.0, 4.0, None]),
+                "y": random.choice([-1.5, 0.0, 0.5, 2.0]),
+            }
+        )
+    return rows
+
+
+def random_query(random: Random) -> str:
+    """The text of a valid query."""
+    while True:
+        text = _Writer(random).query()
+        try:
+            targets_of(text, extra=ATTRIBUTES)
+        except InputError as error:
+            # The writer does not track which variables stand only after NOT.
+            assert "stands only after NOT" in str(error), text
+        else:
+            return text
+
+
+class _Writer:
+    def __init__(self, random: Random):
+        self.random = random
+        self.variables: list[str] = []
+        self.ranges: list[str] = []
+        self.may_exclude = True
+        self.in_measures = False
+
+    def chance(self, share):
+        return self.random.random() < share
+
+    def one_of(self, *options):
+        """One option; or its result, if it is a function."""
+        option = self.random.choice(options)
+        return option() if callable(option) else option
+
+    def query(self):
+        rows = self.one_of(
+            *["", "", "ONE ROW PER MATCH", "ALL ROWS PER MATCH", "ALL ROWS PER MATCH"],
+            *["ALL ROWS PER MATCH OMIT EMPTY MATCHES", "ALL ROWS PER MATCH WITH UNMATCHED ROWS"],
+        )
+        self.may_exclude = "UNMATCHED" not in rows
+        pattern = self.sequence(2) if self.chance(0.8) else f"{self.variable()} | {self.pattern(2)}"
+        if not self.variables:
+            pattern += f" {self.variable()}"
+        seconds = f"WITHIN {self.random.randint(0, 8)} SECONDS"
+        events = f"WITHIN {self.random.randint(1, 6)} EVENTS"
+        within = self.one_of("", "", "", seconds, seconds, events, f"{seconds} {events}")
+        if within and self.chance(0.25):
+            pattern = f"({pattern}){self.absences(1)}"
+        self.ranges = list(self.variables)
+        subset = ""
+        if self.chance(0.25):
+            subset = f"SUBSET U = ({', '.join(self.random.choices(self.variables, k=2))})"
+            self.ranges.append("U")
+        defined = [f"{name} AS {self.definition()}" for name in self.variables if self.chance(0.85)]
+        skip = self.one_of(*["PAST LAST ROW"] * 5, *["TO NEXT ROW"] * 3, self.skip_to_variable)
+        self.in_measures = True
+        kinds = [self.number, self.number, self.text, self.condition, self.duration, self.time]
+        measures = [f"{self.random.choice(kinds)(1)} AS m{n}" for n in range(self.one_of(0, 1, 3))]
+        if rows.startswith("ALL"):
+            measures.append("CLASSIFIER() AS label")
+        clauses = [
+            self.one_of(
+                *[""] * 12, "PARTITION BY ()", "PARTITION BY kind", "PARTITION BY id, kind"
+            ),
+            f"MEASURES {', '.join(measures)}" if measures else "",
+            rows,
+            f"AFTER MATCH SKIP {skip}",
+            f"PATTERN ({pattern}) {within}",
+            subset,
+            f"DEFINE {', '.join(defined)}" if defined else "",
+        ]
+        return "\n".join(filter(None, clauses))
+
+    def skip_to_variable(self):
+        return f"TO {self.one_of('FIRST', 'LAST', '')} {self.ranges[-1]}"
+
+    def variable(self):
+        name = self.one_of(*"ABC", *"ABCD")
+        if name not in self.variables:
+            self.variables.append(name)
+        return name
+
+    def absences(self, least):
+        return "".join(f" -> NOT {self.variable()}" for _ in range(least + self.chance(0.25)))
+
+    def sequence(self, depth):
+        text = self.pattern(depth - 1)
+        for _ in range(self.one_of(0, 1, 1, 2)):
+            text += f"{self.absences(0)} -> " if self.chance(0.3) else " "
+            text += self.pattern(depth - 1)
+        return text
+
+    def pattern(self, depth):
+        primary = self.variable
+        if self.chance(0.05):
+            primary = self.one_of("^", "$", "()")
+        elif depth > 0 and self.chance(0.4):
+            primary = self.one_of(
+                lambda: f"({self.sequence(depth)})",
+                lambda: f"({self.sequence(depth)} | {self.pattern(depth - 1)})",
+                lambda: f"({self.pattern(depth - 1)} | {self.pattern(depth - 1)})",
+                lambda: f"PERMUTE({self.pattern(depth - 1)}, {self.pattern(0)})",
+                lambda: f"{{- {self.sequence(depth)} -}}" if self.may_exclude else "()",
+            )
+        text = self.one_of(primary)
+        if self.chance(0.45):
+            text += self.one_of("*", "*", "+", "+", "?", "{2}", "{1,2}", "{,2}", "{2,}")
+            text += self.one_of("", "", "?")
+        return text
+
+    def definition(self):
+        own = self.one_of(
+            lambda: f"kind = '{self.one_of(*'aabbc')}'",
+            lambda: f"kind <> '{self.one_of(*'abc')}'",
+            lambda: f"x {self.one_of('>', '<=', '<>')} {self.random.randint(0, 3)}",
+        )
+        return self.one_of(
+            own, own, lambda: self.condition(1), lambda: f"{own} AND {self.condition(0)}"
+        )
+
+    def of_one_row(self, *templates):
+        """A template, in which @ stands for one variable, under some navigation."""
+        read = self.one_of(*templates)
+        variable = self.one_of("", self.random.choice(self.ranges))
+        read = read.replace("(@)", f"({variable})").replace("@", variable and f"{variable}.")
+        if self.chance(0.25):
+            offset = self.one_of("", "", ", 1", ", 2")
+            read = f"{self.semantics()}{self.one_of('FIRST', 'LAST')}({read}{offset})"
+        if self.chance(0.25):
+            read = (
+                f"{self.one_of('PREV', 'PREV', 'NEXT')}({read}{self.one_of('', '', ', 0', ', 2')})"
+            )
+        return read
+
+    def semantics(self):
+        return self.one_of("", "", "RUNNING ", "FINAL " if self.in_measures else "")
+
+    def aggregate(self, functions, *templates):
+        variable = self.one_of("", f"{self.random.choice(self.ranges)}.")
+        return f"{self.semantics()}{self.one_of(*functions)}({self.one_of(*templates)})".replace(
+            "@", variable
+        )
+
+    def number(self, depth):
+        if depth > 0 and self.chance(0.4):
+            left, right = self.number(depth - 1), self.number(depth - 1)
+            return self.one_of(
+                f"({left} {self.one_of(*'+-*/%')} {right})",
+                f"{self.one_of('COALESCE', 'NULLIF', 'GREATEST', 'LEAST')}({left}, {right})",
+                f"{self.one_of('ABS', 'FLOOR', '-')}({left})",
+                lambda: f"CASE WHEN {self.condition(0)} THEN {left} ELSE {right} END",
+            )
+        return self.one_of(
+            *[lambda: self.of_one_row("@x", "@x", "@y", "@x + @y", "COALESCE(@x, 2)")] * 4,
+            lambda: self.of_one_row("LENGTH(@kind || @id)", "HOUR(@time)", "@x / @y"),
+            lambda: self.aggregate(["SUM", "AVG", "MIN", "MAX", "COUNT"], "@x", "@x * @y"),
+            lambda: self.aggregate(["COUNT"], "@*", "@*", "@kind"),
+            lambda: self.one_of("1", "2", "2", "3", "2.5", "MATCH_NUMBER()"),
+        )
+
+    def text(self, depth):
+        return self.one_of(
+            *[lambda: self.of_one_row("@kind", "@kind", "UPPER(@kind)", "COALESCE(@kind, 'b')")]
+            * 3,
+            lambda: self.of_one_row("CLASSIFIER(@)", "@id"),
+            lambda: self.aggregate(["MIN", "MAX"], "@kind"),
+            lambda: (
+                f"{self.one_of('LEAST', 'COALESCE')}({self.text(0)}, {self.text(0)})"
+                if depth
+                else self.text(0)
+            ),
+        )
+
+    def time(self, _):
+        return self.one_of(
+            lambda: self.of_one_row("@time", "@time + 1 SECOND"),
+            lambda: self.aggregate(["MIN", "MAX"], "@time"),
+        )
+
+    def duration(self, _):
+        return f"({self.time(0)} - {self.time(0)})"
+
+    def condition(self, depth):
+        compare = self.one_of("=", "<>", "<>", "<", "<=", "<=", ">", ">=", ">=")
+        if depth > 0 and self.chance(0.3):
+            left, right = self.condition(depth - 1), self.condition(depth - 1)
+            return self.one_of(f"({left} OR {right})", f"({left} AND {right})", f"(NOT {left})")
+        return self.one_of(
+            *[lambda: f"{self.number(depth)} {compare} {self.number(0)}"] * 5,
+            lambda: f"{self.text(depth)} {compare} {self.text(0)}",
+            lambda: f"{self.duration(0)} {compare} 2 SECONDS",
+            lambda: f"{self.number(0)} IS {self.one_of('', 'NOT ')}NULL",
+            lambda: f"{self.number(0)} {self.one_of('', 'NOT ')}IN (1, {self.number(0)})",
+            lambda: f"{self.number(0)} BETWEEN {self.number(0)} AND 3",
+            lambda: self.of_one_row("(@kind LIKE '_')", "(@x IS NULL)", "(@kind IN ('a', 'b'))"),
+        )

@@ -1,7 +1,7 @@
 """The protector: applies a plan to files, frames or single events, all with the same result."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
@@ -17,6 +17,7 @@ from patternveil.privacy.noise import keyed
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.release import END_OF_TIME, Release
 from patternveil.privacy.screening import Screen
+from patternveil.privacy.snapshot import pack, unpack
 
 
 class Protector:
@@ -28,7 +29,8 @@ class Protector:
     def __init__(self, plan: Plan, key: Key | StrPath | None = None) -> None:
         # Validated anew, since Pydantic can copy a model without its checks.
         self._plan = Plan.parse(plan.to_json())
-        self._source = keyed(key if isinstance(key, Key) else Key.open(key))
+        self._key = key if isinstance(key, Key) else Key.open(key)
+        self._source = keyed(self._key)
         self._findings = Findings()
         self._screen = Screen(self._plan, self._findings)
         self._release = self._new_release()
@@ -70,6 +72,24 @@ class Protector:
     def finish(self) -> pl.DataFrame:
         """End the live stream, and release the slots that are still open."""
         return self._release.rows(self._screened(self._release.empty), until=END_OF_TIME)
+
+    def save(self) -> bytes:
+        """The live stream's state, for `restore`. It tells of hidden events, so keep it private.
+
+        Store it before sending what the last push returned. A protector that goes on from an older
+        state, with other events, can close a slot a second time with another answer.
+        """
+        state = self._release.state() | {"events_pushed": self._events_pushed}
+        return pack(state, self._plan, self._key)
+
+    @classmethod
+    def restore(cls, plan: Plan, data: bytes, key: Key | StrPath | None = None) -> Self:
+        """The protector that `save` gave these bytes for. It needs the same plan and key."""
+        protector = cls(plan, key)
+        state = unpack(data, protector._plan, protector._key)
+        protector._release.resume(state)
+        protector._events_pushed = state["events_pushed"]
+        return protector
 
     def _new_release(self) -> Release:
         return Release(self._plan, self._source, self._findings)

@@ -50,6 +50,16 @@ class Release:
         # How many events each subject has had at the clock's instant.
         self.ties: dict[str, int] = {}
 
+    def state(self) -> dict[str, Any]:
+        """All that changes, fit for JSON."""
+        slots = self.slots.state() if self.slots else None
+        return {"clock": self.clock, "ties": dict(self.ties), "slots": slots}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self.clock, self.ties = state["clock"], dict(state["ties"])
+        if self.slots:
+            self.slots.resume(state["slots"])
+
     def rows(self, screened: pl.DataFrame, until: int = -END_OF_TIME) -> pl.DataFrame:
         """Release the events, then move the clock on to `until` if that is later."""
         events = screened.filter(pl.col(HIDDEN_KIND).is_null()) if self.slots else screened

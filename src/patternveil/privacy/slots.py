@@ -7,6 +7,7 @@ event only ever sets a bit.
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -52,16 +53,30 @@ class Slots:
         self.length, self._linger = plan.presence.slot, plan.presence.linger
         self._stream, self._findings = plan.stream, findings
         self._kinds = range(len(plan.presence.hidden_kinds))
-        self._always_open: list[tuple[str, int, int]] = []
+        self.always_open: list[tuple[str, int, int]] = []
         if period := plan.presence.always_open:
             start, end = (
                 _micros(edge, plan.stream.timezone) for edge in (period.start, period.end)
             )
             slots = start // self.length, (end - 1) // self.length
-            self._always_open = [(subject, *slots) for subject in period.subjects]
+            self.always_open = [(subject, *slots) for subject in period.subjects]
         self.first_unclosed = _BEFORE_ALL_SLOTS
         self.open_until: dict[str, int] = {}
         self.sightings: defaultdict[int, list[Sighting]] = defaultdict(list)
+
+    def state(self) -> dict[str, Any]:
+        """All that changes, fit for JSON. It tells of hidden events."""
+        return {
+            "first_unclosed": self.first_unclosed,
+            "open_until": dict(self.open_until),
+            "sightings": [each for slot in self.sightings.values() for each in slot],
+        }
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self.first_unclosed, self.open_until = state["first_unclosed"], dict(state["open_until"])
+        self.sightings.clear()
+        for slot, subject, kind, file, line in state["sightings"]:
+            self.sightings[slot].append((slot, subject, kind, file, line))
 
     def open_one(self, subject: str, time: int) -> None:
         self.open_until[subject] = (time + self._linger) // self.length
@@ -139,7 +154,7 @@ class Slots:
         return (
             [
                 (s, max(first, start), min(last, boundary - 1))
-                for s, first, last in spans + self._always_open
+                for s, first, last in spans + self.always_open
             ],
             [sighting for slot in closing for sighting in self.sightings.pop(slot)],
         )

@@ -8,6 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from patternveil.consumer.decoder import Decoder
+    from patternveil.consumer.decoding import DecodingMatcher, decode_files
+    from patternveil.consumer.estimates import estimate
+    from patternveil.consumer.fitting import fit_decoder
     from patternveil.engine.files import match_files
     from patternveil.engine.matcher import Matcher
     from patternveil.errors import InputError, PlanError
@@ -16,6 +20,7 @@ if TYPE_CHECKING:
     from patternveil.events.writing import write_frames
     from patternveil.planning.planners import make_plan
     from patternveil.planning.policy import Policy
+    from patternveil.planning.remote import Consumer
     from patternveil.privacy.findings import Finding
     from patternveil.privacy.keys import Key
     from patternveil.privacy.plan import Plan
@@ -23,6 +28,9 @@ if TYPE_CHECKING:
     from patternveil.query.targets import Targets
 
 _HOMES = {
+    "Consumer": "planning.remote",
+    "Decoder": "consumer.decoder",
+    "DecodingMatcher": "consumer.decoding",
     "Explanation": "evaluation.explanation",
     "Finding": "privacy.findings",
     "InputError": "errors",
@@ -35,7 +43,10 @@ _HOMES = {
     "Score": "evaluation.scores",
     "TargetScore": "evaluation.scores",
     "Targets": "query.targets",
+    "decode_files": "consumer.decoding",
+    "estimate": "consumer.estimates",
     "explain": "evaluation.explanation",
+    "fit_decoder": "consumer.fitting",
     "make_plan": "planning.planners",
     "match_files": "engine.files",
     "score": "evaluation.scores",
@@ -43,6 +54,9 @@ _HOMES = {
 }
 
 __all__ = [
+    "Consumer",
+    "Decoder",
+    "DecodingMatcher",
     "Explanation",
     "Finding",
     "InputError",
@@ -55,7 +69,10 @@ __all__ = [
     "Score",
     "TargetScore",
     "Targets",
+    "decode_files",
+    "estimate",
     "explain",
+    "fit_decoder",
     "make_plan",
     "match_files",
     "score",

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Annotated
@@ -49,6 +50,7 @@ def _patternveil(
 def main() -> None:
     # Leaving by an exception removes drafts, and temporary files that hold raw events.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
     try:
         app(prog_name="patternveil")
     except InputError as error:

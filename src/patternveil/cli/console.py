@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,6 +41,15 @@ def say_table(rows: Sequence[Sequence[str]]) -> None:
 def warn_of(findings: Iterable["Finding"]) -> None:
     for finding in findings:
         warn(f"note: {finding}")
+
+
+def spinner(task: str) -> AbstractContextManager[object]:
+    """Shows in a terminal that work of unknown length goes on."""
+    if not sys.stderr.isatty():
+        return nullcontext()
+    from rich.console import Console
+
+    return Console(stderr=True).status(task)
 
 
 @contextmanager

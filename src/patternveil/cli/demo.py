@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from patternveil.cli.console import say
+from patternveil.cli.console import say, spinner
 from patternveil.cli.run import release_and_score
 
 
@@ -23,8 +23,11 @@ def demo(
     write_text(out / "policy.toml", fleet.POLICY)
     write_text(out / "targets.toml", fleet.TARGETS)
     write_frames([fleet.simulated_day(seed=1)], out / "taxis.csv")
+    write_frames([fleet.simulated_day(seed=2)], out / "history.csv")
     policy = Policy.load(out / "policy.toml")
     targets = Targets.load(out / "targets.toml")
-    plan = make_plan(policy, targets)
-    release_and_score(policy, targets, plan, [str(out / "taxis.csv")], out, Key.generate())
-    say("policy.toml, targets.toml and the raw taxis.csv are there too, to copy and change.")
+    raw, history = [str(out / "taxis.csv")], [str(out / "history.csv")]
+    with spinner("Planning"):
+        plan = make_plan(policy, targets, history=history, decode=True)
+    release_and_score(policy, targets, plan, raw, out, Key.generate(), True, history)
+    say("The inputs are there too: policy.toml, targets.toml, taxis.csv and history.csv.")

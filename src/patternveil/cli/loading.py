@@ -1,5 +1,10 @@
 """Loading the files that commands are given."""
 
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,3 +29,19 @@ def load_targets(path: Path, plan_path: Path | None) -> "tuple[Targets, Plan | N
 
     plan = Plan.load(plan_path)
     return Targets.load(path, inherit=plan.event_schema), plan
+
+
+@contextmanager
+def readable_twice(inputs: list[str]) -> Iterator[list[str]]:
+    """The inputs, with each pipe copied to a private folder."""
+    with tempfile.TemporaryDirectory(prefix="patternveil-") as folder:
+        paths = list(inputs)
+        for number, name in enumerate(inputs):
+            if name == "-" or Path(name).is_fifo():
+                paths[number] = str(Path(folder, f"pipe-{number + 1}"))
+                with (
+                    sys.stdin.buffer if name == "-" else Path(name).open("rb") as pipe,
+                    Path(paths[number]).open("wb") as copy,
+                ):
+                    shutil.copyfileobj(pipe, copy)
+        yield paths

@@ -33,7 +33,24 @@ KeyFile = Annotated[
         "--key", metavar="FILE", help="The key file, made on first use. Default: the user's own."
     ),
 ]
-Method = Annotated[str | None, Option(metavar="M", help="The planner: uniform.")]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="M",
+        help="uniform, stepwise or tuned. Default: tuned if targets or a consumer are known.",
+    ),
+]
+History = Annotated[
+    list[str] | None,
+    Option(
+        "--history",
+        metavar="FILE",
+        help="Raw events that are public or the consumer's own. Can be repeated.",
+    ),
+]
+Decode = Annotated[
+    bool, Option("--decode", help="The consumer infers true values before it matches.")
+]
 Epsilon = Annotated[
     float | None, Option(metavar="E", help="The budget of every private pattern, for the policy's.")
 ]

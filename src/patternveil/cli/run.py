@@ -1,19 +1,16 @@
 """`patternveil run`."""
 
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from patternveil.cli.console import progress_bar, say, say_table, warn_of
-from patternveil.cli.loading import load_policy
+from patternveil.cli.console import progress_bar, say, say_table, spinner, warn_of
+from patternveil.cli.loading import load_policy, readable_twice
 from patternveil.cli.options import (
+    Decode,
     Epsilon,
+    History,
     Inputs,
     KeyFile,
     Method,
@@ -21,6 +18,7 @@ from patternveil.cli.options import (
     TargetsFile,
     refuse_overwriting,
 )
+from patternveil.errors import InputError
 
 if TYPE_CHECKING:
     from patternveil import Key, Plan, Policy, Targets
@@ -35,39 +33,57 @@ def run(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for all results.")],
     method: Method = None,
     epsilon: Epsilon = None,
+    history: History = None,
+    decode: Decode = False,
     key: KeyFile = None,
 ) -> None:
     """Plan, protect, match and score in one go."""
     from patternveil import Key, Targets, make_plan
 
-    refuse_overwriting([out / name for name in OUTPUTS], [policy_file, targets_file, key, *inputs])
+    refuse_overwriting(
+        [out / name for name in OUTPUTS],
+        [policy_file, targets_file, key, *inputs, *(history or ())],
+    )
     policy = load_policy(policy_file, epsilon)
     targets = Targets.load(targets_file, inherit=policy.schema)
-    plan = make_plan(policy, targets, method=method)
-    with _readable_twice(inputs) as paths:
-        release_and_score(policy, targets, plan, paths, out, Key.open(key))
+    refuse_own_history(history, inputs)
+    with readable_twice(inputs) as paths, readable_twice(history or []) as public:
+        with spinner("Planning"):
+            plan = make_plan(policy, targets, method=method, history=public or None, decode=decode)
+        release_and_score(policy, targets, plan, paths, out, Key.open(key), decode, public or None)
+    if not history and plan.method == "tuned":
+        say("With public --history, the planner can also tune the budgets.")
 
 
-@contextmanager
-def _readable_twice(inputs: list[str]) -> Iterator[list[str]]:
-    """Scoring reads the raw events again, so a pipe is first copied to a private folder."""
-    with tempfile.TemporaryDirectory(prefix="patternveil-") as folder:
-        paths = list(inputs)
-        for number, name in enumerate(inputs):
-            if name == "-" or Path(name).is_fifo():
-                paths[number] = str(Path(folder, f"pipe-{number + 1}"))
-                with (
-                    sys.stdin.buffer if name == "-" else Path(name).open("rb") as pipe,
-                    Path(paths[number]).open("wb") as copy,
-                ):
-                    shutil.copyfileobj(pipe, copy)
-        yield paths
+def refuse_own_history(history: list[str] | None, inputs: list[str]) -> None:
+    if both := {Path(each).resolve() for each in history or ()} & {
+        Path(e).resolve() for e in inputs
+    }:
+        raise InputError(
+            f"{min(both)}: this is an input and the history too. A plan reveals something of its "
+            "history, so that must be other events, public or the consumer's own."
+        )
 
 
 def release_and_score(
-    policy: "Policy", targets: "Targets", plan: "Plan", inputs: list[str], out: Path, key: "Key"
+    policy: "Policy",
+    targets: "Targets",
+    plan: "Plan",
+    inputs: list[str],
+    out: Path,
+    key: "Key",
+    decode: bool,
+    history: list[str] | None,
 ) -> None:
-    from patternveil import Protector, explain, match_files, score, write_frames
+    from patternveil import (
+        Protector,
+        decode_files,
+        explain,
+        fit_decoder,
+        match_files,
+        score,
+        write_frames,
+    )
     from patternveil.evaluation.report import report_html
     from patternveil.evaluation.scores import PRODUCER_ONLY
     from patternveil.files import write_text
@@ -82,15 +98,22 @@ def release_and_score(
     plan.save(plan_file)
     warn_of(protector.findings)
     with progress_bar("Matching", [protected]) as progress:
-        write_frames(match_files(targets, [protected], progress=progress), matches)
+        if decode:
+            decoder = fit_decoder(plan, targets, history=history, released=protected)
+            write_frames(decode_files(decoder, protected, progress=progress), matches)
+        else:
+            write_frames(match_files(targets, [protected], progress=progress), matches)
     with progress_bar("Scoring", [*inputs, protected]) as progress:
-        result = score(targets, inputs, protected, plan, progress=progress)
+        result = score(
+            targets, inputs, protected, plan, decode=decode, history=history, progress=progress
+        )
     write_text(score_file, result.to_json())
     explanation = explain(policy, plan)
     write_text(report, report_html(explanation, result))
 
+    decoded = ", decoded" if decode else ""
     for name, certificate in plan.certificates.items():
-        say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan)")
+        say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan{decoded})")
     for warning in explanation.warnings:
         say(f"warning: {warning}")
     say()

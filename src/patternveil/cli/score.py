@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from patternveil.cli.console import progress_bar, say, say_table, warn
-from patternveil.cli.loading import load_targets
-from patternveil.cli.options import PlanOption, TargetsFile
+from patternveil.cli.loading import load_targets, readable_twice
+from patternveil.cli.options import Decode, History, PlanOption, TargetsFile
 
 
 def score(
@@ -14,6 +14,8 @@ def score(
     raw: Annotated[list[str], Argument(metavar="RAW...", help="The raw events.")],
     protected: Annotated[str, Argument(metavar="PROTECTED", help="The released events.")],
     plan_file: PlanOption = None,
+    decode: Decode = False,
+    history: History = None,
     as_json: Annotated[bool, Option("--json", help="Write JSON in place of a table.")] = False,
 ) -> None:
     """Compare what the targets detect in raw and in released events."""
@@ -21,8 +23,13 @@ def score(
     from patternveil.evaluation.scores import PRODUCER_ONLY
 
     targets, plan = load_targets(targets_file, plan_file)
-    with progress_bar("Scoring", [*raw, protected]) as progress:
-        result = patternveil.score(targets, raw, protected, plan, progress=progress)
+    with (
+        readable_twice([protected]) as released,
+        progress_bar("Scoring", [*raw, protected]) as progress,
+    ):
+        result = patternveil.score(
+            targets, raw, released, plan, decode=decode, history=history, progress=progress
+        )
     if as_json:
         say(result.to_json().rstrip())
     else:

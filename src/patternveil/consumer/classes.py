@@ -31,6 +31,11 @@ class Distinctions:
     is_complete: bool
 
 
+def refined(one: Codes, other: Codes) -> Codes:
+    """The coarsest classes that respect both. `other` may hold −1."""
+    return np.unique(one * (int(other.max()) + 2) + other + 1, return_inverse=True)[1]
+
+
 def representative(is_member: Mask) -> int:
     """The position of a class's middle member."""
     positions = np.flatnonzero(is_member)
@@ -58,8 +63,7 @@ def distinctions(plan: Plan, channel: Channel, targets: Targets) -> Distinctions
                 is_complete = False
                 continue
             truth = values.select(to_polars(_on_one_row(use), query.schema).cast(pl.Int8))
-            refined = class_of * 3 + truth.to_series().fill_null(2).to_numpy()
-            class_of = np.unique(refined, return_inverse=True)[1]
+            class_of = refined(class_of, truth.to_series().fill_null(2).to_numpy())
     return Distinctions(class_of, is_complete)
 
 

@@ -54,7 +54,7 @@ class Detector:
 def with_numbers_read(events: pl.DataFrame, targets: Targets, stream: Stream) -> pl.DataFrame:
     """Raw events in which an unreadable number is blank, as it is no error to the protector."""
     types = {name: kind for each in targets.values() for name, kind in each.query.columns.items()}
-    numbers = (name for name, kind in types.items() if kind is Type.NUMBER)
+    numbers = (name for name in events.columns if types.get(name) is Type.NUMBER)
     return events.with_columns(as_numbers(events[name], stream) for name in numbers)
 
 

@@ -7,14 +7,18 @@ from typing import Any
 
 import polars as pl
 
+from patternveil.consumer.decoding import decode_files
 from patternveil.consumer.detections import (
     Agreement,
     Detector,
     agreements,
+    detections,
     pooled,
     with_numbers_read,
 )
+from patternveil.consumer.fitting import fit_decoder
 from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.errors import InputError
 from patternveil.evaluation.floor import find_floor
 from patternveil.events.datasets import Events, rows_of
 from patternveil.events.frames import with_instants
@@ -69,9 +73,16 @@ def score(
     protected: Events,
     plan: Plan | None = None,
     *,
+    decode: bool = False,
+    history: Events = None,
     progress: Progress | None = None,
 ) -> Score:
-    """Compare the detections on two streams, each a frame or files. The floor needs the plan."""
+    """Compare the detections on two streams, each a frame or files. The floor needs the plan.
+
+    So does `decode`, which is fitted to public `history` or else to the protected stream.
+    """
+    if decode and plan is None:
+        raise InputError("decoding needs the plan.")
     detect = Detector(targets)
 
     def detected(events: Events) -> pl.DataFrame:
@@ -85,7 +96,12 @@ def score(
     else:
         rehearsal = Rehearsal(plan, targets, raw, progress)
         truth, floor = rehearsal.truth, find_floor(plan, rehearsal)
-    by_target = agreements(truth, detected(protected), targets)
+    if plan and decode:
+        decoder = fit_decoder(plan, targets, history=history, released=protected)
+        found = detections(decode_files(decoder, protected, progress=progress), targets)
+    else:
+        found = detected(protected)
+    by_target = agreements(truth, found, targets)
     scores = {
         name: TargetScore(*_figures(each, floor.by_target[name] if floor else None))
         for name, each in by_target.items()

@@ -1,7 +1,9 @@
 """Putting a plan together: the channels of a policy, and the paper's table for each budget."""
 
+import numpy as np
+
 from patternveil.events.schema import Number
-from patternveil.planning.budgets import Budgets, BudgetSpace
+from patternveil.planning.budgets import Budgets, BudgetSpace, Chosen
 from patternveil.planning.calibration import laplace, response
 from patternveil.planning.channels import ChannelKey
 from patternveil.planning.policy import Policy
@@ -59,3 +61,9 @@ def with_budgets(plan: Plan, budgets: Budgets) -> Plan:
     """The plan with standard tables, at these budgets or as near as its patterns allow."""
     allowed = zip(plan.channels, BudgetSpace(plan).within(budgets).tolist(), strict=True)
     return plan.with_tables([standard_tables(plan, *each) for each in allowed])
+
+
+def with_even_split(plan: Plan, wanted: Chosen | None = None) -> Plan:
+    """The `uniform` plan, over the wanted channels or else over all."""
+    shares = np.ones(len(plan.channels)) if wanted is None else wanted.astype(float)
+    return with_budgets(plan, BudgetSpace(plan).filled(shares))

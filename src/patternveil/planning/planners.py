@@ -1,16 +1,36 @@
-"""Making a plan."""
+"""Making a plan: which method, on which history, scored by whom."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+import polars as pl
 
+from patternveil.consumer.history import load_history
 from patternveil.consumer.relevance import channels_read, check_released
+from patternveil.consumer.scorers import history_scorer
+from patternveil.documents import StrPath
 from patternveil.errors import InputError, suggestion
-from patternveil.planning.assembly import blank_plan, with_budgets
-from patternveil.planning.budgets import BudgetSpace
+from patternveil.events.datasets import Events
+from patternveil.planning import sharing
+from patternveil.planning.assembly import blank_plan, with_even_split
+from patternveil.planning.budgets import Chosen
 from patternveil.planning.policy import Policy
+from patternveil.planning.remote import Consumer
+from patternveil.planning.search import Scorer, Search, SearchOverError
+from patternveil.planning.stepwise import stepwise
+from patternveil.planning.tuned import first_guess, tuned
+from patternveil.privacy.keys import Key
 from patternveil.privacy.plan import Plan
 from patternveil.query.targets import Targets
 
-METHODS = ("uniform",)
+METHODS = ("uniform", "stepwise", "tuned")
+SHARES = ("synthetic", "copy", "decoys")
+TIME_LIMIT = 120.0
+DECOYS = 4
 
 
 def make_plan(
@@ -19,14 +39,156 @@ def make_plan(
     *,
     method: str | None = None,
     span: int | None = None,
+    consumer: Consumer | str | None = None,
+    history: Events = None,
+    private_history: Events = None,
+    share: str = "synthetic",
+    decoys: int = DECOYS,
+    key: Key | StrPath | None = None,
+    decode: bool = False,
+    time_limit: float = TIME_LIMIT,
+    stop_at: float | None = None,
 ) -> Plan:
-    """Split each private pattern's budget over its channels."""
-    method = method or "uniform"
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}. {suggestion(method, METHODS)}")
-    plan = blank_plan(policy, method, span)
-    wanted = np.ones(len(plan.channels))
-    if targets:
-        check_released(plan, targets)
-        wanted *= channels_read(plan, targets)
-    return with_budgets(plan, BudgetSpace(plan).filled(wanted))
+    """Choose each channel's mechanism and budget, within every private pattern's ε.
+
+    Give `targets`, a `span` or a `consumer`. `history` is public or the consumer's own.
+    `private_history` is used as `share` says, through a copy protected under `key`. With `decode`,
+    the plan is for a consumer who decodes. A search ends after `time_limit` seconds, or at an F1
+    of `stop_at`.
+    """
+    return Planner(
+        policy,
+        targets,
+        method,
+        span,
+        consumer,
+        history,
+        private_history,
+        share,
+        decoys,
+        key,
+        decode,
+        time_limit,
+        stop_at,
+    ).plan()
+
+
+@dataclass
+class Planner:
+    """The arguments of `make_plan`. It can plan at several budgets on one history."""
+
+    policy: Policy
+    targets: Targets | None = None
+    method: str | None = None
+    span: int | None = None
+    consumer: Consumer | str | None = None
+    history: Events = None
+    private_history: Events = None
+    share: str = "synthetic"
+    decoys: int = DECOYS
+    key: Key | StrPath | None = None
+    decode: bool = False
+    time_limit: float = TIME_LIMIT
+    stop_at: float | None = None
+
+    def __post_init__(self) -> None:
+        self._method = self.method or ("tuned" if self.targets or self.consumer else "uniform")
+        self._has_history = self.history is not None or self.private_history is not None
+        self._check()
+        self._remote = Consumer(self.consumer) if isinstance(self.consumer, str) else self.consumer
+        self._told = self._remote.span() if self._remote else None
+        self._span = self._told.span if self._told else self.span
+        self._blank = blank_plan(self.policy, self._method, self._span)
+        if self.targets:
+            check_released(self._blank, self.targets)
+
+    def _check(self) -> None:
+        for what, given, known in (
+            ("method", self._method, METHODS),
+            ("share", self.share, SHARES),
+        ):
+            if given not in known:
+                raise InputError(f"there is no {what} {given!r}. {suggestion(given, known)}")
+        faults = {
+            "give only one of targets, a span and a consumer.": sum(
+                each is not None for each in (self.targets, self.span, self.consumer)
+            )
+            > 1,
+            "give public history or private history, not both.": self.history is not None
+            and self.private_history is not None,
+            f"the {self._method} method needs targets or a consumer to score its plans.": (
+                self._method != "uniform" and not (self.targets or self.consumer)
+            ),
+            "the stepwise method measures F1 on history. Give public or private history.": (
+                self._method == "stepwise" and not (self._has_history or self.consumer)
+            ),
+            "decoys hide private history among others at a consumer, so they need both.": (
+                self.share == "decoys" and (self.private_history is None or not self.consumer)
+            ),
+            f"there can be 1 to {sharing.MAX_DECOYS} decoys.": not 1
+            <= self.decoys
+            <= sharing.MAX_DECOYS,
+            "the span must be at least 1.": self.span is not None and self.span < 1,
+            "the time limit must be above 0.": not self.time_limit > 0,
+        }
+        for fault in (fault for fault, applies in faults.items() if applies):
+            raise InputError(fault)
+
+    @cached_property
+    def _wanted(self) -> Chosen:
+        if self.targets:
+            return np.array(channels_read(self._blank, self.targets))
+        return np.ones(len(self._blank.channels), dtype=bool)
+
+    @property
+    def can_score(self) -> bool:
+        return bool(self._remote or (self.targets and self._has_history))
+
+    def plan(self, epsilon: float | None = None) -> Plan:
+        """`epsilon` stands for the policy's budgets in this plan alone."""
+        policy = self.policy if epsilon is None else self.policy.with_epsilon(epsilon)
+        blank = blank_plan(policy, self._method, self._span)
+        if self._method == "uniform":
+            return with_even_split(blank, self._wanted)
+        if self.targets and not self._has_history:
+            return first_guess(blank, self._wanted, self.targets)
+        return self.search(blank).plan
+
+    def search(self, blank: Plan) -> Search:
+        search = Search(
+            self.scorer, with_even_split(blank, self._wanted), self.time_limit, self.stop_at
+        )
+        with suppress(SearchOverError):
+            if self._method == "stepwise":
+                stepwise(search, self._wanted)
+            else:
+                is_decoded = self._told.decodes if self._told else self.decode
+                tuned(search, self._wanted, self.targets, is_decoded)
+        return search
+
+    @cached_property
+    def events(self) -> pl.DataFrame:
+        """The history as it may be scored on."""
+        if self.private_history is None:
+            return load_history(self._blank, self.history)
+        key = self.key if isinstance(self.key, Key) else Key.open(self.key)
+        copy = sharing.protected_copy(self._blank, self.private_history, key)
+        return copy if self.share == "copy" else sharing.synthesised(self._blank, copy)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        if not (remote := self._remote):
+            assert self.targets
+            f1 = history_scorer(self._blank, self.targets, self.events, self.decode)
+            return lambda plans: [*map(f1, plans)]
+        if self.share != "decoys":
+            uploaded = remote.upload(self.events) if self._has_history else None
+            return partial(remote.scores, history=uploaded)
+        warnings.warn(sharing.DECOY_WARNING, stacklevel=1)
+        histories, place = sharing.among_decoys(self.policy, self.private_history, self.decoys)
+        ids = [remote.upload(each) for each in histories]
+
+        def on_every_history(plans: Sequence[Plan]) -> list[float]:
+            return [remote.scores(plans, each) for each in ids][place]
+
+        return on_every_history

@@ -1,0 +1,211 @@
+"""Unbiased counts of a target's occurrences behind released events, with confidence intervals.
+
+A window is a run of one subject's rows as long as the pattern. Its estimate is the product of its
+rows' estimates, which are independent, so it is 1 on average if the window fits and 0 if not.
+
+The variance of a sum of such estimates is the sum, over pairs of windows that share a row, of
+E[Y·Y'] − (both fit). The product Y·Y' estimates the first part, and the estimate for the two
+windows laid over each other estimates the second.
+"""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import chain, islice, pairwise, product
+from statistics import NormalDist
+
+import numpy as np
+import polars as pl
+
+from patternveil.consumer.indicators import Indicators
+from patternveil.consumer.observations import Observed, Observer
+from patternveil.consumer.relevance import check_released, readings_in
+from patternveil.errors import InputError
+from patternveil.events.datasets import Events, rows_of
+from patternveil.events.durations import parse_duration
+from patternveil.events.frames import subjects_of, with_instants
+from patternveil.events.ordering import in_time_order
+from patternveil.events.sources import Progress
+from patternveil.events.times import INSTANT
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.presence import with_slot_events
+from patternveil.privacy.release import END_OF_TIME
+from patternveil.query import syntax as s
+from patternveil.query.targets import Target, Targets
+
+MAX_LENGTH = 16
+
+
+def estimate(
+    targets: Targets,
+    released: Events,
+    plan: Plan,
+    *,
+    every: str | timedelta | None = None,
+    subjects: bool = False,
+    confidence: float = 0.95,
+    progress: Progress | None = None,
+) -> pl.DataFrame:
+    """Count each target's occurrences, overlapping ones too, in each period of length `every`.
+
+    With `subjects`, count the subjects that have an occurrence. The columns are target, period,
+    estimate, low, high, and `among`: how many there would be if every protected test held.
+    """
+    check_released(plan, targets)
+    if not 0 < confidence < 1:
+        raise InputError(f"the confidence must be between 0 and 1, not {confidence}.")
+    if (length := None if every is None else parse_duration(every)) == 0:
+        raise InputError("a period must be longer than 0.")
+    counters = [_Counter(plan, targets, target, length, subjects) for target in targets.values()]
+    stream, observer = plan.stream, Observer(plan)
+    rows = rows_of(released, stream, plan.event_schema.columns, progress)
+    ordered = in_time_order((with_instants(each, stream) for each in rows), stream.time)
+    for piece, following in pairwise(chain(ordered, [None])):
+        assert piece is not None
+        clock = END_OF_TIME if following is None else piece[stream.time].to_physical()[-1]
+        observed = observer.observe(piece, clock)
+        for counter in counters:
+            counter.add(observed)
+    spread = NormalDist().inv_cdf((1 + confidence) / 2) * pl.col("variance").clip(0).sqrt()
+    return pl.concat(counter.totals() for counter in counters).select(
+        "target",
+        pl.col("period").cast(INSTANT),
+        "estimate",
+        low=pl.col("estimate") - spread,
+        high=pl.col("estimate") + spread,
+        among=pl.col("among").cast(pl.Int64),
+    )
+
+
+def _spelt_out(pattern: s.Pattern) -> Iterator[str | None]:
+    """The variable of each row, and None where the pattern has no one length."""
+    match pattern:
+        case s.Variable(name):
+            yield name
+        case s.Concatenation(parts):
+            yield from chain.from_iterable(map(_spelt_out, parts))
+        case s.Repetition(body, minimum, maximum) if minimum == maximum:
+            yield from chain.from_iterable(_spelt_out(body) for _ in range(minimum))
+        case _:
+            yield None
+
+
+class _Counter:
+    def __init__(
+        self, plan: Plan, targets: Targets, target: Target, period: int | None, by_subject: bool
+    ) -> None:
+        self._plan, self._target, self._period, self._by_subject = plan, target, period, by_subject
+        self._indicators = Indicators(plan, targets, target)
+        rows = list(islice(_spelt_out(target.query.syntax.pattern), MAX_LENGTH + 1))
+        self._variables = [name for name in rows if name]
+        faults = {
+            "it is not a single event or a strict sequence of fixed length.": not rows
+            or None in rows,
+            f"it is longer than {MAX_LENGTH} events.": len(rows) > MAX_LENGTH,
+            "it is longer than its window.": len(rows)
+            > (target.query.syntax.within_events or MAX_LENGTH),
+            "it has a PARTITION BY.": target.query.partition != targets.stream.key_columns[:-1],
+            "hidden events may lie between its rows.": len(rows) > 1 and plan.presence is not None,
+            "subjects are counted for single events only.": len(rows) > 1 and by_subject,
+        }
+        for fault in (fault for fault, applies in faults.items() if applies):
+            raise self._indicators.refusal(fault)
+        self._tail: pl.DataFrame | None = None
+        self._sums: list[pl.DataFrame] = []
+
+    def add(self, observed: Observed) -> None:
+        stream, variables = self._plan.stream, self._variables
+        keys = pl.col(stream.time).to_physical().alias("time"), subjects_of(stream).alias("subject")
+        sets = {frozenset(pair) for pair in product(variables, repeat=2)}
+        rows = observed.events.select(keys).with_columns(
+            *(pl.Series(_name(*each), self._indicators.estimates(observed, each)) for each in sets),
+            *(
+                pl.Series(f"may {name}", self._indicators.holds(observed.events, [name], None))
+                for name in set(variables)
+            ),
+            is_new=pl.repeat(True, pl.len()),
+        )
+        rows = pl.concat([rows, *self._slot_rows(observed)], how="diagonal")
+        if len(variables) > 1:
+            earlier = [] if self._tail is None else [self._tail]
+            rows = pl.concat([*earlier, rows], how="diagonal").sort("subject", maintain_order=True)
+            kept = rows.group_by("subject", maintain_order=True).tail(2 * len(variables) - 2)
+            self._tail = kept.with_columns(is_new=False)
+        self._sums.append(self._summed(rows))
+
+    def _slot_rows(self, observed: Observed) -> Iterator[pl.DataFrame]:
+        """A row for each open slot and hidden kind that the target asks about."""
+        plan, slots, (name, *_) = self._plan, observed.slots, self._variables
+        hidden = [number for number, each in enumerate(plan.channels) if each.kind is not None]
+        for kind, channel in enumerate(hidden if slots else ()):
+            assert slots
+            if not any(readings_in(plan, plan.channels[channel], self._target.query)):
+                continue
+            only_this = np.zeros(slots.bits.shape, dtype=bool)
+            only_this[kind] = True
+            events = with_slot_events(observed.events.clear(), plan, slots, only_this)
+            may = self._indicators.holds_throughout(events, name)
+            weights = (
+                self._indicators.weights(channel, np.arange(2.0)) if may.any() else np.zeros(2)
+            )
+            yield pl.DataFrame(
+                {
+                    "subject": slots.subjects,
+                    "time": slots.times,
+                    _name(name): weights[slots.bits[kind]] * may,
+                    f"may {name}": may,
+                    "is_new": np.ones(len(may), dtype=bool),
+                }
+            )
+
+    def _summed(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Each window is counted at its last row."""
+        variables, length, time = self._variables, len(self._variables), pl.col("time")
+        period = time // self._period * self._period if self._period else pl.lit(None, pl.Int64)
+        may = pl.col("subject") == pl.col("subject").shift(length - 1)
+        for back, name in enumerate(reversed(variables)):
+            may &= pl.col(f"may {name}").shift(back)
+        if (within := self._target.query.syntax.within_micros) is not None:
+            may &= time - time.shift(length - 1) <= within
+        rows = rows.with_columns(period=period, may=may.fill_null(False))
+        rows = rows.with_columns(estimate=pl.when("may").then(self._overlaid(0)).otherwise(0))
+        one = pl.col("estimate")
+        variance = one * one - one
+        for lag in range(1, length):
+            is_pair = pl.col("may").shift(lag) & pl.col("period").eq_missing(
+                pl.col("period").shift(lag)
+            )
+            variance += (
+                pl.when(is_pair).then(2 * (one * one.shift(lag) - self._overlaid(lag))).otherwise(0)
+            )
+        counted = rows.with_columns(variance=variance).filter("is_new", "may")
+        if self._by_subject:
+            return counted.group_by("period", "subject").agg(none=(1 - one).product())
+        return counted.group_by("period").agg(pl.sum("estimate", "variance"), among=pl.len())
+
+    def _overlaid(self, lag: int) -> pl.Expr:
+        """Estimates that the window ending here and the one ending `lag` rows before both fit."""
+        backwards, both = self._variables[::-1], pl.lit(1.0)
+        for back in range(len(backwards) + lag):
+            names = {backwards[at] for at in (back, back - lag) if 0 <= at < len(backwards)}
+            both *= pl.col(_name(*names)).shift(back)
+        return both
+
+    def _summed_subjects(self) -> pl.DataFrame:
+        by_subject = (
+            pl.concat(self._sums).group_by("period", "subject").agg(pl.col("none").product())
+        )
+        some = 1 - pl.col("none")
+        return by_subject.select("period", estimate=some, variance=some * some - some, among=1)
+
+    def totals(self) -> pl.DataFrame:
+        sums = self._summed_subjects() if self._by_subject else pl.concat(self._sums)
+        figures = pl.sum("estimate", "variance", "among")
+        if self._period:
+            totals = sums.group_by("period").agg(figures).sort("period")
+        else:
+            totals = sums.select(pl.lit(None, pl.Int64).alias("period"), figures)
+        return totals.with_columns(target=pl.lit(self._target.name))
+
+
+def _name(*variables: str) -> str:
+    return f"fits {sorted(variables)}"

@@ -1,0 +1,188 @@
+"""A model of one track: its values gathered into a few states, and how those follow in time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from patternveil.consumer import markov
+from patternveil.consumer.likelihood import output_chances
+from patternveil.consumer.observations import Sequence, groups_of, tracks_of
+from patternveil.events.areas import Floats
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.tables import BLANK, Codes
+
+NEVER_SEEN = -(2**62)
+
+_GAP_QUANTILES = (0.1, 0.5, 0.9)
+_FORGET_FACTOR = 20
+_PRIOR_MOVES = 2.0
+# No observation may be impossible: the stream may not follow the plan, or the history's habits.
+_LEAST_CHANCE = 1e-30
+_MOST_EM_ROUNDS = 300
+_EM_WORK = 3e8
+
+
+@dataclass(frozen=True)
+class Model:
+    """`mass` is each code's weight within its state.
+
+    The time since a subject's last row picks the transitions: `gaps` are the upper ends of those
+    contexts. After a longer time, and for a new subject, the last context starts afresh.
+    """
+
+    state_of: Codes
+    mass: Floats
+    gaps: Codes
+    transitions: Floats
+
+    @classmethod
+    def of_truth(cls, state_of: Codes, truth: Sequence) -> Self:
+        """Counted on raw events."""
+        known = truth.codes != BLANK
+        seen = np.bincount(truth.codes[known], minlength=len(state_of))
+        previous, gaps = _linked(truth)
+        model = cls._untrained(state_of, seen + max(seen.mean(), 1) / 10, gaps[previous >= 0])
+        states = state_of[truth.codes]
+        known &= known[previous] | (previous < 0)
+        moves = np.zeros_like(model.transitions)
+        np.add.at(moves, (model.contexts(gaps)[known], states[previous][known], states[known]), 1)
+        return model._with_moves(moves)
+
+    @classmethod
+    def of_release(cls, state_of: Codes, released: Sequence, plan: Plan, track: int) -> Self:
+        """Fitted by expectation maximisation. The noise is known, so it seeks transitions only."""
+        previous, gaps = _linked(released)
+        model = cls._untrained(state_of, np.ones(len(state_of)), gaps[previous >= 0])
+        contexts, emissions = model.contexts(gaps), model.emissions(plan, track)
+        work = max(len(previous), 1) * model.states**2
+        for _ in range(int(np.clip(_EM_WORK / work, 10, _MOST_EM_ROUNDS))):
+            beliefs = model.beliefs(released, previous, contexts, emissions)
+            before = model.transitions
+            model = model._with_moves(markov.expected_moves(previous, contexts, before, beliefs))
+            if np.abs(model.transitions - before).max() < 1e-5:
+                break
+        return model
+
+    @classmethod
+    def _untrained(cls, state_of: Codes, mass: Floats, gaps: Codes) -> Self:
+        usual = np.quantile(gaps if len(gaps) else [0], [*_GAP_QUANTILES, 0.99], method="lower")
+        # A little above each quantile, so that a regular clock's jitter stays in one context.
+        ends = np.unique(np.append(usual[:-1] * 1.25, usual[-1] * _FORGET_FACTOR).astype(np.int64))
+        states = state_of.max() + 1
+        model = cls(state_of, mass / np.bincount(state_of, mass)[state_of], ends, np.empty(0))
+        return model._with_moves(np.zeros((len(ends) + 1, states, states)))
+
+    def _with_moves(self, moves: Floats) -> Self:
+        """A context with few moves leans on all contexts, and those on states that tend to last."""
+
+        def shares(counts: Floats, prior: Floats) -> Floats:
+            padded = counts + _PRIOR_MOVES * prior
+            normalised: Floats = padded / padded.sum(axis=-1, keepdims=True)
+            return normalised
+
+        overall = shares(moves.sum(axis=(0, 1)), np.full(self.states, 1 / self.states))
+        pooled = shares(moves[:-1].sum(axis=0), (np.eye(self.states) + overall) / 2)
+        transitions = shares(moves, pooled)
+        transitions[-1] = shares(moves[-1].sum(axis=0), overall)
+        return replace(self, transitions=transitions)
+
+    @property
+    def states(self) -> int:
+        return int(self.state_of.max()) + 1
+
+    def contexts(self, gaps: Codes) -> Codes:
+        return self.gaps.searchsorted(gaps)
+
+    @cached_property
+    def means(self) -> Floats:
+        """Each state's mean code."""
+        return np.bincount(self.state_of, self.mass * np.arange(len(self.mass))).astype(np.float64)
+
+    @cached_property
+    def representatives(self) -> Codes:
+        """Each state's code that is nearest to its mean."""
+        distance = np.abs(np.arange(len(self.mass)) - self.means[self.state_of])
+        order = np.lexsort((distance, self.state_of))
+        return order[self.state_of[order].searchsorted(np.arange(self.states))]
+
+    def emissions(self, plan: Plan, track: int) -> Floats:
+        """For each of the track's channels and each code or blank, its chance in each state."""
+        size, groups = groups_of(plan, track)
+        by_state = np.zeros((self.states, size + 1))
+        by_state[self.state_of, np.arange(size)] = self.mass
+        per_channel = []
+        for number in tracks_of(plan)[track]:
+            chances = by_state.copy()
+            for members, table in zip(groups, plan.channels[number].tables, strict=True):
+                outputs = output_chances(table, by_state[:, members])
+                chances[:, members] = outputs[:, :BLANK]
+                chances[:, BLANK] += outputs[:, BLANK]
+            per_channel.append(chances.T)
+        return np.ascontiguousarray(np.maximum(np.concatenate(per_channel), _LEAST_CHANCE))
+
+    def beliefs(
+        self,
+        released: Sequence,
+        previous: Codes,
+        contexts: Codes,
+        emissions: Floats,
+        earlier: Floats | None = None,
+    ) -> Floats:
+        """Each row's chance of each state, from that row and its subject's rows before it."""
+        outputs = len(self.state_of) + 1
+        symbols = released.channels * outputs + released.codes % outputs
+        if earlier is None:
+            earlier = np.full((len(released.subjects), self.states), 1 / self.states)
+        subjects = np.array(released.subject_codes)
+        return markov.filtered(
+            previous, contexts, symbols, self.transitions, emissions, subjects, earlier
+        )
+
+    def sampled(self, released: Sequence, emissions: Floats, random: np.random.Generator) -> Codes:
+        """Codes that could have been the true ones, drawn given the whole of a release."""
+        previous, gaps = _linked(released)
+        contexts = self.contexts(gaps)
+        beliefs = self.beliefs(released, previous, contexts, emissions)
+        uniforms = random.random((2, len(previous)))
+        states = markov.sampled_states(previous, contexts, self.transitions, beliefs, uniforms[0])
+        # Each state's masses sum to 1, so state + uniform falls on one of that state's codes.
+        order = np.argsort(self.state_of, kind="stable")
+        places = self.mass[order].cumsum().searchsorted(states + uniforms[1] * (1 - 2e-9) + 1e-9)
+        return order.take(np.asarray(places, dtype=np.int64))
+
+
+def _linked(sequence: Sequence) -> tuple[Codes, Codes]:
+    never = np.full(len(sequence.subjects), NEVER_SEEN)
+    return markov.link(np.array(sequence.subject_codes), np.array(sequence.times), never)[:2]
+
+
+class Filter:
+    """Follows a track through the pieces of one stream."""
+
+    def __init__(self, model: Model, emissions: Floats) -> None:
+        self._model, self._emissions = model, emissions
+        # Each subject's last time and belief.
+        self.memory: dict[str, tuple[int, list[float]]] = {}
+        self._tidy_at = 1024
+
+    def beliefs(self, released: Sequence) -> Floats:
+        model, subjects = self._model, released.subjects.to_list()
+        unknown = NEVER_SEEN, [1 / model.states] * model.states
+        known = [self.memory.get(subject, unknown) for subject in subjects]
+        last_times = np.array([time for time, _ in known], dtype=np.int64)
+        earlier = np.array([belief for _, belief in known]).reshape(-1, model.states)
+        times = np.array(released.times)
+        previous, gaps, last_rows = markov.link(np.array(released.subject_codes), times, last_times)
+        beliefs = model.beliefs(released, previous, model.contexts(gaps), self._emissions, earlier)
+        seen = np.flatnonzero(last_rows >= 0)
+        latest = zip(
+            times[last_rows[seen]].tolist(), beliefs[last_rows[seen]].tolist(), strict=True
+        )
+        self.memory.update(zip((subjects[at] for at in seen), latest, strict=True))
+        if len(self.memory) > self._tidy_at and len(times):
+            horizon = times[-1] - model.gaps[-1]
+            self.memory = {who: last for who, last in self.memory.items() if last[0] >= horizon}
+            self._tidy_at = max(2 * len(self.memory), self._tidy_at)
+        return beliefs

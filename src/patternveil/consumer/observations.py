@@ -1,0 +1,107 @@
+"""Released events as observations: a sequence of symbols for each track.
+
+A track is what the decoder follows through time: an attribute's true value, or whether a hidden
+kind really happened. It is named by the first of its channels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from patternveil.events.frames import subjects_of, with_origin
+from patternveil.events.schema import LINE, columns_of
+from patternveil.privacy.domains import domain_of
+from patternveil.privacy.findings import Findings
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.randomness import coded_subjects
+from patternveil.privacy.screening import HIDDEN_KIND, Screen, code_column, scope_column
+from patternveil.privacy.slots import ClosedSlots, Slots
+from patternveil.privacy.tables import BLANK, Codes
+
+
+def tracks_of(plan: Plan) -> dict[int, list[int]]:
+    """Each track's channels, the one that takes a shared row first."""
+    grouped: dict[tuple[str, str | None], list[int]] = {}
+    for number, channel in enumerate(plan.channels):
+        grouped.setdefault((channel.attribute, channel.kind), []).append(number)
+    return {
+        own[0]: sorted(own, key=lambda number: plan.channels[number].certificate)
+        for own in grouped.values()
+    }
+
+
+@dataclass(frozen=True)
+class Sequence:
+    """One track's rows, or slots: who, when, the code released, and by which of its channels."""
+
+    rows: Codes
+    subjects: pl.Series
+    subject_codes: Codes
+    times: Codes
+    codes: Codes
+    channels: Codes
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A piece of a stream: its unhidden events, the open slots that it closes, and the tracks."""
+
+    events: pl.DataFrame
+    slots: ClosedSlots | None
+    sequences: dict[int, Sequence]
+
+
+class Observer:
+    """Reads one stream, released or raw, in pieces of tidy rows in time order."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._screen = Screen(plan, Findings())
+        # The consumer can tell which slots were open, as that follows from unhidden events.
+        self.slots = Slots(plan, Findings()) if plan.presence else None
+
+    def observe(self, rows: pl.DataFrame, clock: int) -> Observed:
+        plan, rows = self._plan, with_origin(rows, None, 0)
+        events = self._screen.rows(rows)
+        closed = self.slots.close_many(events, clock) if self.slots else None
+        if closed:
+            events = events.filter(pl.col(HIDDEN_KIND).is_null())
+        subjects, subject_codes = coded_subjects(
+            events.select(subjects_of(plan.stream)).to_series()
+        )
+        times = events[plan.stream.time].to_physical().to_numpy()
+        sequences = {}
+        for track, numbers in tracks_of(plan).items():
+            channel = plan.channels[track]
+            if closed and plan.presence and channel.kind:
+                bits = closed.bits[plan.presence.hidden_kinds.index(channel.kind)]
+                who = coded_subjects(closed.subjects)
+                sequences[track] = Sequence(
+                    np.arange(len(bits)), *who, closed.times, bits, bits * 0
+                )
+                continue
+            columns = columns_of(channel.attribute, plan.attributes[channel.attribute])
+            inside = np.array([events[scope_column(number)].to_numpy() for number in numbers])
+            is_blank = rows[columns[0]].is_null().gather(events[LINE])
+            if is_blank.any():
+                events = events.with_columns(pl.when(~is_blank).then(pl.col(*columns)))
+            codes = np.where(is_blank.to_numpy(), BLANK, events[code_column(channel.attribute)])
+            own = np.flatnonzero(inside.any(axis=0))
+            sequences[track] = Sequence(
+                own,
+                subjects,
+                subject_codes[own],
+                times[own],
+                codes[own].astype(np.int64),
+                inside.argmax(axis=0)[own],
+            )
+        return Observed(events.select(plan.event_schema.columns), closed, sequences)
+
+
+def groups_of(plan: Plan, track: int) -> tuple[int, list[Codes]]:
+    """The number of a track's codes, and its cover groups."""
+    if plan.channels[track].kind is not None:
+        return 2, [np.arange(2)]
+    domain = domain_of(plan, plan.channels[track].attribute)
+    return domain.size, domain.groups

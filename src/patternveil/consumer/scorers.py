@@ -1,0 +1,31 @@
+"""The F1 of a plan on history, for a consumer who decodes or one who does not."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from patternveil.consumer.decoding import decode_files
+from patternveil.consumer.detections import agreements, detections, pooled, summed
+from patternveil.consumer.fitting import HistoryFitter, fit_decoder
+from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.privacy.plan import Plan
+from patternveil.query.targets import Targets
+
+
+def history_scorer(
+    plan: Plan, targets: Targets, history: pl.DataFrame, decode: bool
+) -> Callable[[Plan], float]:
+    """Scores plans that differ from this one in their tables alone."""
+    return (HistoryFitter if decode else Rehearsal)(plan, targets, history).f1
+
+
+def held_out_f1(
+    plan: Plan, targets: Targets, unseen: pl.DataFrame, decoder_history: pl.DataFrame | None
+) -> float:
+    rehearsal = Rehearsal(plan, targets, unseen)
+    if decoder_history is None:
+        return rehearsal.f1(plan)
+    decoder = fit_decoder(plan, targets, history=decoder_history)
+    releases = (pl.concat(rehearsal.released(plan, draw)) for draw in rehearsal.draws)
+    found = (detections(decode_files(decoder, each), targets) for each in releases)
+    return pooled(summed(agreements(rehearsal.truth, each, targets) for each in found), targets).f1

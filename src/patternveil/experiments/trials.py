@@ -1,0 +1,36 @@
+"""What all studies share: history and held-out events, seeded keys, and intervals over seeds."""
+
+from hashlib import sha256
+
+import numpy as np
+import polars as pl
+
+from patternveil.events.schema import Stream
+from patternveil.privacy.keys import Key
+
+HISTORY_SHARE = 0.25
+_SEGMENTS = 16
+
+
+def seeded_key(seed: int) -> Key:
+    """Anyone can compute it, so it protects nothing. It makes an experiment repeatable."""
+    return Key(sha256(f"experiment {seed}".encode()).digest())
+
+
+def split(events: pl.DataFrame, stream: Stream, seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A random quarter as history, and the rest. It takes whole subjects, or segments of just one."""
+    units = pl.int_range(pl.len()) * _SEGMENTS // pl.len()
+    if stream.subject:
+        units = pl.col(stream.subject).rank("dense").cast(pl.Int64) - 1
+    unit_of = events.select(units).to_series().to_numpy()
+    places = np.random.default_rng(seed).permutation(unit_of.max() + 1)
+    is_history = pl.Series(places[unit_of] < HISTORY_SHARE * len(places))
+    return events.filter(is_history), events.filter(~is_history)
+
+
+def mean_and_margin(values: list[float]) -> tuple[float, float]:
+    """The mean, and half the width of its 95% interval by Student's t."""
+    from scipy.stats import sem, t
+
+    margin = t.ppf(0.975, len(values) - 1) * sem(values) if len(values) > 1 else np.nan
+    return float(np.mean(values)), float(margin)

@@ -1,6 +1,6 @@
 """The planners on held-out Sepsis, Occupancy and T-Drive events, with and without decoding.
 
-Each seed draws its own history (a quarter), its own noise and, for T-Drive, its own taxis and areas.
+Each seed draws its own history (a quarter) and noise and, for T-Drive, its taxis and areas.
 """
 
 import argparse
@@ -95,7 +95,7 @@ def main() -> None:
         rows = [row for (name, _), row in table.items() if name in chosen]
         best, stepwise = (np.mean([row[method] for row in rows]) for method in (BEST, "stepwise"))
         print(
-            f"{', '.join(chosen)}: mean MRE {best:.3f} against {stepwise:.3f}, {best / stepwise:.0%}"
+            f"{', '.join(chosen)}: MRE {best:.3f} against {stepwise:.3f}, or {best / stepwise:.0%}"
         )
 
 

@@ -1,4 +1,4 @@
-"""T-Drive with the paper's areas: Beijing in 10,000 blocks, private and target ones drawn at random.
+"""T-Drive with the paper's areas: Beijing in 10,000 blocks, some private and some target.
 
 The data is by Yuan, Zheng and others (SIGSPATIAL 2010, KDD 2011), under a Microsoft Research
 licence that forbids passing it on. It is read from a folder of `<taxi>.txt` files.

@@ -18,7 +18,7 @@ def seeded_key(seed: int) -> Key:
 
 
 def split(events: pl.DataFrame, stream: Stream, seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A random quarter as history, and the rest. It takes whole subjects, or segments of just one."""
+    """A random quarter as history, and the rest. It takes whole subjects, or else segments."""
     units = pl.int_range(pl.len()) * _SEGMENTS // pl.len()
     if stream.subject:
         units = pl.col(stream.subject).rank("dense").cast(pl.Int64) - 1

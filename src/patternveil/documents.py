@@ -18,6 +18,20 @@ StrPath = str | os.PathLike[str]
 Key = Sequence[str | int]
 Model = TypeVar("Model", bound=BaseModel)
 
+MAX_DOCUMENT_BYTES = 128 << 20
+
+# What editors and web pages do to a line of TOML, and the mend.
+_TOML_ADVICE = {
+    r"^\s*```": "Remove the lines with ```.",
+    "[\u2018\u2019\u201c\u201d]": "Use straight quotes.",
+    r"[^\S \t]": "Replace the no-break or other special space with a plain one.",
+    r"^\s*\[[\w.-]+\]\s*$": "If the table is there already, move these keys to it.",
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",
+    r"=\s*\d*[^\W\d][^=]*$": "Put text in quotes.",
+    r'=\s*".*\\': "A backslash in double quotes starts an escape. Use single quotes.",
+    r"^[^=]*[,;\t][^=]*[,;\t][^=]*$": "If these are events, check the order of the arguments.",
+}
 _KEY_PART = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _DOTTED_KEY = rf"{_KEY_PART}(?:\s*\.\s*{_KEY_PART})*"
 _TABLE_LINE = re.compile(rf"\s*\[\s*({_DOTTED_KEY})\s*\]")
@@ -48,18 +62,23 @@ class KeyFaultError(ValueError):
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark at the start of a file declares."""
+    """The encoding that a file's start shows, by a byte-order mark or by UTF-16's zero bytes."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
+    if b"\0\0" in (head[1:4:2], head[0:3:2]):
+        return "utf-16-le" if head[0] else "utf-16-be"
     return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) else None
 
 
 def read_text(path: StrPath) -> str:
     """A small file's text, with plain line ends."""
     try:
-        content = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_DOCUMENT_BYTES + 1)
+        if len(content) > MAX_DOCUMENT_BYTES:
+            raise InputError(f"{path}: larger than the limit of 128 MiB. Is it the right file?")
         text = content.decode(marked_encoding(content) or "utf-8")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
@@ -111,11 +130,24 @@ class Document:
     def load(cls, path: StrPath) -> Self:
         return cls(read_text(path), str(path))
 
-    def validate(self, model: type[Model]) -> Model:
+    def tables(self) -> dict[str, Any]:
+        if not self.text.strip():
+            raise InputError(f"{self.name}: the file is empty. `patternveil init` drafts one.")
         try:
-            data = tomllib.loads(self.text)
+            return tomllib.loads(self.text)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{self.name}: not valid TOML: {error}.") from None
+            found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
+            if not found:
+                raise InputError(f"{self.name}: not valid TOML: {error}.") from None
+        line = self.text.split("\n")[int(found[2]) - 1][:100]
+        advice = (f" {mend}" for sign, mend in _TOML_ADVICE.items() if re.search(sign, line))
+        raise InputError(
+            f"{self.name}, line {found[2]}: not valid TOML: {found[1]}.{next(advice, '')}\n"
+            f"    {line}"
+        )
+
+    def validate(self, model: type[Model]) -> Model:
+        data = self.tables()
         try:
             return model.model_validate(data)
         except ValidationError as error:

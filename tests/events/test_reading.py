@@ -1,3 +1,4 @@
+import bz2
 import gzip
 from datetime import UTC, datetime
 
@@ -6,8 +7,7 @@ import pytest
 
 from patternveil import InputError
 from patternveil.events import sources
-from patternveil.events.reading import read_events
-from patternveil.events.schema import LINE, Stream
+from patternveil.events.schema import LINE
 
 CLEAN = """\
 who,at,x
@@ -21,13 +21,6 @@ EXPECTED = [
 ]
 HEAD, *ROWS = CLEAN.splitlines()
 JSON = pl.read_csv(CLEAN.encode(), infer_schema=False).write_ndjson()
-
-
-def read(tmp_path, content, name="in.csv", **settings):
-    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    stream = Stream(time="at", subject="who", missing=["NA"], **settings)
-    pieces = list(read_events([tmp_path / name], stream, ["x"]))
-    return pl.concat(pieces) if pieces else pl.DataFrame()
 
 
 def rows(events):
@@ -57,11 +50,26 @@ def rows(events):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-le"),
+        gzip.compress(CLEAN.encode()),
+        CLEAN.replace("\n", "\r", 2),
+        CLEAN.replace("\n", "\r\r\n"),
+        CLEAN.replace(",NA", ", NA ").replace("1.5", "1.5 "),
+        CLEAN + " , , \n",
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "sep=^\r\n" + CLEAN.replace(",", "^"),
+        "At,2024-03-02\nBy,ward 4\n" + CLEAN,
+        "".join(f"{HEAD}\n{row}\n" for row in ROWS),
+        b"".join(f"{HEAD}\r\n{row}\r\n".encode("utf-8-sig") for row in ROWS),
+        f"{HEAD}\n{ROWS[0]}\n{HEAD.upper()}\n{ROWS[1]}\n{ROWS[2]}\n",
+        "".join(f'{HEAD}\n"1",{row}\n' for row in ROWS),
+        "\n".join([f"{HEAD},", *(f"{n},{row}," for n, row in enumerate(ROWS))]),
+        "\n".join([f'"",{HEAD}', *(f'"{n}",{row}' for n, row in enumerate(ROWS))]),
+        "\n".join(['"who" "at" "x"', *(f'"1" {row.replace(",", " ")}' for row in ROWS)]),
     ],
 )
-def test_files_as_people_save_them_read_as_the_clean_one(tmp_path, monkeypatch, content, block):
+def test_files_as_people_save_them_read_as_the_clean_one(read, monkeypatch, content, block):
     monkeypatch.setattr(sources, "BLOCK_BYTES", block)
-    assert rows(read(tmp_path, content)) == EXPECTED
+    assert rows(read(content)) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -78,28 +86,37 @@ def test_files_as_people_save_them_read_as_the_clean_one(tmp_path, monkeypatch, 
             {},
         ),
         ("piped", JSON, {}),
+        ("in.json", JSON.encode("utf-8-sig"), {}),
+        ("in.jsonl", JSON.replace('"x":"1.5"', '" X":"1.5"').replace('"x":null', '"x":NaN'), {}),
+        ("in.jsonl", JSON.replace('"who":"NA"', '"WHO":"NA"'), {}),
+        ("in.csv.gz", CLEAN, {}),
+        ("in.csv", "sep=;\n" + "\n".join(ROWS).replace(",", ";"), {"columns": HEAD.split(",")}),
+        ("in.csv", CLEAN + "Zoë,2024-03-0", {"unfinished_line": "drop"}),
+        ("in.csv", (CLEAN + "Zoë").encode()[:-1], {"unfinished_line": "drop"}),
+        ("in.csv", CLEAN.replace("\n", "\r") + "Zo", {"unfinished_line": "drop"}),
+        ("in.jsonl", JSON + '{"who":"Z', {"unfinished_line": "drop"}),
     ],
 )
-def test_other_formats_and_settings(tmp_path, name, content, settings):
-    assert rows(read(tmp_path, content, name, **settings)) == EXPECTED
+def test_other_formats_and_settings(read, name, content, settings):
+    assert rows(read(content, name, **settings)) == EXPECTED
 
 
-def test_parquet_keeps_its_types(tmp_path):
+def test_parquet_keeps_its_types(read, tmp_path):
     pl.DataFrame({"WHO": [7], "at": [datetime(2024, 3, 1)], "x": [1.5]}).write_parquet(
         tmp_path / "t"
     )
-    events = read(tmp_path, (tmp_path / "t").read_bytes(), "in.parquet")
+    events = read((tmp_path / "t").read_bytes(), "in.parquet")
     assert rows(events) == [("7", datetime(2024, 3, 1, tzinfo=UTC), 1.5)]
 
 
 @pytest.mark.parametrize("content", ["", "\n\n", HEAD])
-def test_an_empty_file_has_no_events(tmp_path, content):
-    assert read(tmp_path, content).is_empty()
+def test_an_empty_file_has_no_events(read, content):
+    assert read(content).is_empty()
 
 
-def test_rows_know_their_line_across_blank_lines_and_line_breaks(tmp_path):
+def test_rows_know_their_line_across_blank_lines_and_line_breaks(read):
     content = f'{HEAD}\n\n"a\nb",1,1\nc,2,2\n'
-    assert read(tmp_path, content)[LINE].to_list() == [3, 5]
+    assert read(content)[LINE].to_list() == [3, 5]
 
 
 @pytest.mark.parametrize(
@@ -117,9 +134,51 @@ def test_rows_know_their_line_across_blank_lines_and_line_breaks(tmp_path):
         ("in.jsonl", JSON + "{oops\n", "in.jsonl, line 4: not valid JSON"),
         ("in.jsonl", JSON + "[1]\n", "in.jsonl, line 4: each line must hold one JSON object"),
         ("in.parquet", CLEAN, "in.parquet: cannot be read as Parquet"),
-        ("in.csv.gz", CLEAN, "in.csv.gz: cannot be read"),
+        ("in.csv.gz", gzip.compress(CLEAN.encode())[:-12], "in.csv.gz: cannot be read"),
+        ("in.csv", CLEAN + "a,2024-03", 'line 5: 2 fields .* cut off.*unfinished_line = "drop"'),
+        ("in.csv", CLEAN + 'a,"2024-03', "line 5: .*unfinished_line"),
+        ("in.jsonl", JSON + '{"who":"a', "line 4: not valid JSON.*unfinished_line"),
+        ("in.json", '[\n{"who": "a"}\n]', "line 1: this is one JSON document"),
+        ("in.csv", CLEAN + "x,at,who\n1,1,a\n", "line 5: a second header, with other columns"),
+        ("in.csv", f"{HEAD}\na,2024-03-01,1,5\n", "line 2: 4 fields where 3 are expected"),
+        ("in.csv", "Ward 4\n\n" + CLEAN.replace("at", "att"), "line 3: .* Did you mean 'att'"),
+        ("in.csv.bz2", bz2.compress(CLEAN.encode()), "packed with bzip2"),
+        ("in.zip", b"PK\x03\x04" + bytes(26) + b"in.csv", "a zip archive. Unpack it"),
+        ("in.xls", b"\xd0\xcf\x11\xe0", "Save it as plain .xlsx"),
     ],
 )
-def test_a_fault_names_file_line_and_cause(tmp_path, name, content, message):
+def test_a_fault_names_file_line_and_cause(read, name, content, message):
     with pytest.raises(InputError, match=message):
-        read(tmp_path, content, name)
+        read(content, name)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: CLEAN + "a,1," + "9" * 131_073 + "\n", "line 5: .* limit of 131,072 characters"),
+        (lambda: CLEAN + "a,1," + "9" * (16 << 20) + "\n", "line 5: .* limit of 16 MiB"),
+        (lambda: HEAD + ",y" * 16_382 + "\n", "line 1: .* limit of 16,384"),
+    ],
+)
+def test_limits(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("in.csv", "who,x,at\na,1,1511544070\na,1,15115", "last line's time, '15115', is short"),
+        ("in.csv", "who,x,at\na,1,42038.25\na,1,42039\n", 'time_format = "excel"'),
+        ("in.jsonl", '{"who":"a","at":1,"ex":2}\n', "no event has a value for 'x'"),
+    ],
+)
+def test_a_doubt_is_noted_and_stops_nothing(read, caplog, name, content, expected):
+    assert read(content, name).height
+    assert expected in caplog.text
+
+
+def test_a_clean_file_gets_no_note(read, caplog):
+    read("who,x,at\na,1,9\na,1,42038.25")
+    read(JSON, "in.jsonl")
+    assert not caplog.text

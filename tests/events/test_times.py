@@ -1,10 +1,11 @@
+import re
 from datetime import UTC, date, datetime
 
 import polars as pl
 import pytest
 
 from patternveil import InputError
-from patternveil.events.durations import parse_duration, to_micros
+from patternveil.events.durations import from_micros, parse_duration, to_micros
 from patternveil.events.schema import Stream
 from patternveil.events.times import as_instants, parse_instant
 
@@ -48,6 +49,12 @@ def test_no_row_changes_the_meaning_of_another(cells):
         ("01/03/2024 10:00", {"time_format": "%d/%m/%Y %H:%M"}, TEN),
         ("2024-03-01T10:00:00Z", {"time_format": "%d/%m/%Y %H:%M"}, TEN),
         ("1500", {"time_format": "epoch_ms"}, 1_500_000),
+        ("1/3/2024 10:00:00.5", {"time_format": "%d/%m/%Y %H:%M:%S.%f"}, TEN + 500_000),
+        ("45352.4166666667", {"time_format": "excel"}, TEN),
+        (45352.5, {"time_format": "excel", "timezone": "Europe/Helsinki"}, TEN),
+        (202403011000, {"time_format": "%Y%m%d%H%M"}, TEN),
+        (20240301, {"time_format": "epoch_s"}, 20240301 * 10**6),
+        (20241301, {}, 20241301 * 10**6),
         (date(1970, 1, 2), {}, parse_duration("1d")),
     ],
 )
@@ -63,6 +70,49 @@ def test_a_repeated_hour_needs_a_setting():
         for choice in ("earliest", "latest")
     )
     assert second - first == parse_duration("1h")
+
+
+def test_a_skipped_hour_is_explained():
+    with pytest.raises(InputError, match=r"does not exist in Europe/Oslo.*Etc/GMT-1"):
+        both_ways("2024-03-31 02:30:00", timezone="Europe/Oslo", repeated_hour="latest")
+
+
+@pytest.mark.parametrize(
+    ("cell", "formats"),
+    [
+        ("01/03/2024 10:00", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"]),
+        ("31.03.2024 10:00:00", ["%d.%m.%Y %H:%M:%S"]),
+        ("3/31/2024 1:00:00 PM", ["%m/%d/%Y %I:%M:%S %p"]),
+        ("31/Mar/2024:10:00:00 +0100", ["%d/%B/%Y:%H:%M:%S %z"]),
+        ("March 1, 2024", ["%B %d, %Y"]),
+        ("2024-03-01 10:00:00,123", ["%Y-%m-%d %H:%M:%S,%3f"]),
+        ("20240301T100000Z", ["%Y%m%dT%H%M%SZ"]),
+        ("20240301", ["%Y%m%d"]),
+        (20240301, ["%Y%m%d"]),
+        ("202403011000", ["%Y%m%d%H%M"]),
+        (20240301100000, ["%Y%m%d%H%M%S"]),
+        ("20240301100000123", ["%Y%m%d%H%M%S%3f"]),
+    ],
+)
+def test_an_unclear_time_is_refused_with_the_formats_that_read_it(cell, formats):
+    assert as_instants(pl.Series([cell]), Stream(time="at")).has_nulls()
+    with pytest.raises(InputError, match="time_format") as refusal:
+        parse_instant(cell, Stream(time="at"))
+    assert re.findall(r'"(%[^"]+)"', str(refusal.value)) == formats
+    for each in formats:
+        assert from_micros(both_ways(cell, time_format=each)).year == 2024
+
+
+@pytest.mark.parametrize("time_format", ["dd/mm/yyyy", "%H:%M", "%Y-%m-%d %H:%M %Z"])
+def test_an_unusable_format_is_refused_when_it_is_declared(time_format):
+    with pytest.raises(ValueError, match="time_format"):
+        Stream(time="at", time_format=time_format)
+
+
+@pytest.mark.parametrize("cell", ["nan", "inf", "1e300", "-1e18"])
+def test_no_day_number_raises(cell):
+    stream = Stream(time="at", time_format="excel", timezone="Europe/Oslo")
+    assert as_instants(pl.Series([cell]), stream).has_nulls()
 
 
 @pytest.mark.parametrize("cell", ["24-03-01 10:00:00", "2024-02-30 10:00:00", "nan", "1e300", None])

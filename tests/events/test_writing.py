@@ -28,6 +28,15 @@ def test_text_that_a_spreadsheet_would_run_stays_text(tmp_path):
     assert written["at"][0] == "2024-03-01T10:00:00.000250Z"
 
 
+def test_headers_and_categories_are_guarded_too(tmp_path):
+    events = EVENTS.select("at", pl.col("note").cast(pl.Categorical).alias("=SUM(A1)"))
+    write_frames([events], tmp_path / "out.csv")
+    header, first, *_ = (tmp_path / "out.csv").read_text().splitlines()
+    assert (header, first.split(",")[1]) == ("at,'=SUM(A1)", "'=1+1")
+    (read,) = read_events([tmp_path / "out.csv"], Stream(time="at"), ["=SUM(A1)"])
+    assert read["=SUM(A1)"].to_list() == TEXTS
+
+
 def test_a_failure_leaves_the_earlier_file_and_no_draft(tmp_path):
     def failing():
         yield EVENTS
@@ -39,9 +48,10 @@ def test_a_failure_leaves_the_earlier_file_and_no_draft(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
-def test_an_unknown_extension_is_refused(tmp_path):
+@pytest.mark.parametrize("name", ["out.doc", "out.xlsx", "out.xes"])
+def test_an_unknown_extension_is_refused(tmp_path, name):
     with pytest.raises(InputError, match="must end in"):
-        write_frames([EVENTS], tmp_path / "out.doc")
+        write_frames([EVENTS], tmp_path / name)
 
 
 @settings(max_examples=40)

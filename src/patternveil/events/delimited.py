@@ -1,4 +1,7 @@
-"""Reading CSV. Polars reads regular blocks; the csv module reads the rest and finds the faults."""
+"""Reading CSV. Polars reads regular blocks; the csv module reads the rest and finds the faults.
+
+A protected cell can decide which of the two reads a block, so both must give the same rows.
+"""
 
 import csv
 import io
@@ -6,7 +9,6 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 from itertools import chain, islice
 
 import numpy as np
@@ -14,22 +16,15 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.formulas import unguard
-from patternveil.events.frames import find_columns, with_origin
-from patternveil.events.schema import FILE, LINE, PADDING, Stream, fold
-from patternveil.events.sources import BLOCK_BYTES
+from patternveil.events.frames import in_pieces
+from patternveil.events.headers import HEAD_LINES, Layout, cells_of, headerless_layout, text_layout
+from patternveil.events.notes import note
+from patternveil.events.regularity import regularity
+from patternveil.events.schema import FILE, LINE, Stream
+from patternveil.events.sources import BLOCK_BYTES, CUT_OFF, UnfinishedLine
 
-_SEPARATORS = ",;\t|"
-_HEAD_LINES = 20
-_CAREFUL_ROWS = 100_000
-
-
-@dataclass(frozen=True)
-class _Layout:
-    separator: str
-    width: int
-    positions: dict[str, int]
-    lines_before_rows: int
-    is_padded: bool
+_LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)")
+_RECORD = re.compile(rb'(?:[^\r\n"]+|(?<![^,;\t|\r\n])"(?:[^"]+|"")*+"|")*+(?:\r*\n|\r)')
 
 
 @dataclass(frozen=True)
@@ -38,9 +33,15 @@ class RegularLines:
 
     content: bytes
     height: int
-    layout: _Layout
+    is_padded: bool
+    layout: Layout
     name: str
     first_line: int
+
+
+def head_of(block: bytes, count: int = HEAD_LINES) -> list[str]:
+    """The first lines, where a quoted line break ends none."""
+    return [line[0].decode() for line in islice(_RECORD.finditer(block), count)]
 
 
 def read_delimited(
@@ -50,17 +51,40 @@ def read_delimited(
     first = next(blocks, b"")
     if not first or first.isspace():
         return
-    head = [line.decode() for line in islice(io.BytesIO(first), 2 * _HEAD_LINES)]
-    layout = _find_layout(head, name, stream, wanted)
-    line = layout.lines_before_rows + 1
-    blocks = chain([first[len("".join(head[: line - 1]).encode()) :]], blocks)
-    for block in filter(None, blocks):
-        height = _regular_height(block, layout)
-        if height is None:
+    head = head_of(first, 1)
+    if not (layout := headerless_layout(head[0], stream, wanted)):
+        head = head_of(first)
+        if len(head) < HEAD_LINES and (second := next(blocks, None)):
+            head, blocks = head + head_of(second), chain([second], blocks)
+        layout = text_layout(head, name, stream, wanted)
+    before_rows = "".join(head[: layout.lines_before_rows]).encode()
+    line = len(_LINE.findall(before_rows)) + 1
+    if len(before_rows) > len(first):
+        first += next(blocks)
+    blocks = chain([first[len(before_rows) :] if before_rows else first], blocks)
+    blocks = _noting_a_short_time(filter(None, blocks), layout, name)
+    for block in blocks:
+        if regular := regularity(block, layout):
+            yield RegularLines(block, *regular, layout, name, line)
+            line += regular.height
+        elif b'"' in block:
+            # A quoted field may go on in the next block.
             yield from _read_carefully(chain([block], blocks), layout, name, line)
-            return
-        yield RegularLines(block, height, layout, name, line)
-        line += height
+        else:
+            yield from _read_carefully([block], layout, name, line)
+            line += len(_LINE.findall(block)) if b"\r" in block else block.count(b"\n")
+
+
+def _noting_a_short_time(blocks: Iterator[bytes], layout: Layout, name: str) -> Iterator[bytes]:
+    """A line that is cut within its last field has all its fields, and a time may still parse."""
+    before = b""
+    for block in blocks:
+        if isinstance(block, UnfinishedLine) and layout.time == layout.width - 1:
+            lines = before[before.rfind(b"\n", 0, -1) + 1 :], block
+            earlier, last = (cells_of(line.decode(), layout.separator) for line in lines)
+            if len(earlier) == len(last) == layout.width and len(last[-1]) < len(earlier[-1]):
+                note(f"{name}: the last line's time, {last[-1][:80]!r}, is short. {CUT_OFF}")
+        yield (before := block)
 
 
 def parsed(parts: Iterable[RegularLines | pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -83,68 +107,6 @@ def parsed(parts: Iterable[RegularLines | pl.DataFrame]) -> Iterator[pl.DataFram
         yield from _parse_together(waiting)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader([line.rstrip("\r\n")], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return []
-
-
-def _find_layout(head: list[str], name: str, stream: Stream, wanted: Sequence[str]) -> _Layout:
-    """The header is the first line that names the time column. A title may stand above it."""
-    for number, line in enumerate(head[:_HEAD_LINES], start=1):
-        if fold(stream.time) not in fold(line):
-            continue
-        by_width = sorted(_SEPARATORS, key=lambda separator: -len(_cells(line, separator)))
-        for separator in by_width:
-            header = _cells(line, separator)
-            if fold(stream.time) in map(fold, header):
-                positions = find_columns(wanted, header, f"{name}, line {number}")
-                widths = [len(_cells(row, separator)) for row in head[number:] if row.strip()]
-                # R writes row names as a first field that has no name.
-                has_row_names = 2 * widths.count(len(header) + 1) > len(widths) and not all(
-                    row.rstrip("\r\n").endswith(separator) for row in head[number:] if row.strip()
-                )
-                return _Layout(
-                    separator,
-                    len(header) + has_row_names,
-                    {n: at + has_row_names for n, at in zip(wanted, positions, strict=True)},
-                    number,
-                    is_padded=f"{separator} " in line or f" {separator}" in line,
-                )
-    first_row = next((line for line in head if line.strip()), "")
-    separator = max(_SEPARATORS, key=first_row.count)
-    if stream.columns is None:
-        try:
-            find_columns([stream.time], _cells(first_row, separator), f"{name}, line 1")
-        except InputError as error:
-            hint = "If the file has no header, list its columns under [stream]: columns = [...]."
-            raise InputError(f"{error} {hint}") from None
-    columns = stream.columns or ()
-    fitting = (each for each in _SEPARATORS if len(_cells(first_row, each)) == len(columns))
-    positions = find_columns(wanted, columns, "[stream] columns")
-    return _Layout(
-        next(fitting, separator), len(columns), dict(zip(wanted, positions, strict=True)), 0, False
-    )
-
-
-@cache
-def _all_but_punctuation(separator: str) -> bytes:
-    return bytes(set(range(256)) - set(f'{separator}"\n'.encode()))
-
-
-def _regular_height(block: bytes, layout: _Layout) -> int | None:
-    """The number of lines, if each is one row of the right width."""
-    skeleton = block.translate(None, _all_but_punctuation(layout.separator))
-    if b'"' in skeleton:
-        if layout.is_padded:
-            return None
-        skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-    height = len(skeleton) // layout.width
-    row = layout.separator.encode() * (layout.width - 1) + b"\n"
-    return height if skeleton == row * height else None
-
-
 def _parse_together(parts: list[RegularLines]) -> Iterator[pl.DataFrame]:
     layout, content = parts[0].layout, b"".join(part.content for part in parts)
     heights = [part.height for part in parts]
@@ -157,58 +119,83 @@ def _parse_together(parts: list[RegularLines]) -> Iterator[pl.DataFrame]:
             infer_schema=False,
             columns=list(layout.positions.values()),
         )
-    # Spreadsheets write empty rows as separators alone, which the careful reader passes over.
-    if rows.height != sum(heights) or all(column.has_nulls() for column in rows):
+    if rows.height == sum(heights):
+        rows.columns = list(layout.positions)
+        rows = _cleaned(rows, layout, any(part.is_padded for part in parts), b"'" in content)
+    if rows.height != sum(heights) or not _are_all_events(rows, layout):
         for part in parts:
             yield from _read_carefully([part.content], layout, part.name, part.first_line)
         return
-    rows.columns = list(layout.positions)
     names = pl.Series(FILE, [part.name for part in parts], dtype=pl.Categorical)
     lines = [np.arange(part.first_line, part.first_line + part.height) for part in parts]
-    rows = rows.with_columns(
+    yield rows.with_columns(
         names.gather(np.repeat(np.arange(len(parts), dtype=np.uint32), heights)),
         pl.Series(LINE, np.concatenate(lines)),
     )
-    yield _cleaned(rows, layout, has_guards=b"'" in content)
+
+
+def _are_all_events(rows: pl.DataFrame, layout: Layout) -> bool:
+    """False if a row may be empty or a header, as its time does not look like one."""
+    times = rows.to_series(list(layout.positions.values()).index(layout.time))
+    if times.has_nulls():
+        return False
+    doubtful = times.filter(~times.is_between(pl.lit("0"), pl.lit(":"), closed="left"))
+    return doubtful.is_empty() or doubtful.str.contains(r"\d\d:\d\d|\d{4}|^-\d").all()
 
 
 def _read_carefully(
-    blocks: Iterable[bytes], layout: _Layout, name: str, first_line: int
+    blocks: Iterable[bytes], layout: Layout, name: str, first_line: int
 ) -> Iterator[pl.DataFrame]:
-    schema = dict.fromkeys(layout.positions, pl.String) | {LINE: pl.Int64}
-    records = _records(blocks, layout, name, first_line)
-    while batch := list(islice(records, _CAREFUL_ROWS)):
-        rows = pl.DataFrame(batch, schema=schema, orient="row")
-        located = with_origin(rows.drop(LINE), name, 0).with_columns(rows[LINE])
-        yield _cleaned(located, layout, has_guards=True)
+    pieces = in_pieces(_records(blocks, layout, name, first_line), list(layout.positions), name)
+    return (_cleaned(rows, layout) for rows in pieces)
 
 
 def _records(
-    blocks: Iterable[bytes], layout: _Layout, name: str, first_line: int
+    blocks: Iterable[bytes], layout: Layout, name: str, first_line: int
 ) -> Iterator[list[str | int]]:
-    lines = (line.decode() for block in blocks for line in io.BytesIO(block))
+    is_unfinished = False
+
+    def lines() -> Iterator[str]:
+        nonlocal is_unfinished
+        for block in blocks:
+            is_unfinished = isinstance(block, UnfinishedLine)
+            split = _LINE.findall(block) if b"\r" in block else io.BytesIO(block)
+            yield from map(bytes.decode, split)
+
     reader = csv.reader(
-        lines, delimiter=layout.separator, skipinitialspace=layout.is_padded, strict=True
+        lines(), delimiter=layout.separator, skipinitialspace=layout.separator != " ", strict=True
     )
     positions = list(layout.positions.values())
     line = first_line
     try:
         for cells in reader:
-            if "".join(cells).strip():
-                if len(cells) < layout.width or any(cells[layout.width :]):
+            if "".join(cells).strip() and not layout.is_header(cells, name, line):
+                if len(cells) < layout.width or "".join(cells[layout.width :]).strip():
+                    mend = f"Mend the line, and quote any value that holds {layout.separator!r}."
                     raise InputError(
-                        f"{name}, line {line}: {len(cells)} fields where {layout.width} are "
-                        f"expected. Mend the line, and quote any value that holds "
-                        f"{layout.separator!r}."
+                        f"{name}, line {line}: {len(cells)} field{'s' * (len(cells) > 1)} where "
+                        f"{layout.width} are expected. "
+                        f"{CUT_OFF if is_unfinished and len(cells) < layout.width else mend}"
                     )
                 yield [*(cells[position] for position in positions), line]
             line = first_line + reader.line_num
     except csv.Error as error:
-        raise InputError(f"{name}, line {line}: {error}. Check the line's quotes.") from None
+        cause = f"{error}. Check the line's quotes."
+        if "limit" in str(error):
+            cause = (
+                f"a field is longer than the limit of {csv.field_size_limit():,} characters. "
+                "Shorten it, or check for a quote that is never closed."
+            )
+        elif is_unfinished and line == first_line + reader.line_num - 1:
+            cause = f"{error}. {CUT_OFF}"
+        raise InputError(f"{name}, line {line}: {cause}") from None
 
 
-def _cleaned(rows: pl.DataFrame, layout: _Layout, has_guards: bool) -> pl.DataFrame:
+def _cleaned(
+    rows: pl.DataFrame, layout: Layout, is_padded: bool = True, has_guards: bool = True
+) -> pl.DataFrame:
+    """Cells without spaces around them and without formula guards."""
     cells = [pl.col(name) for name in layout.positions]
-    if layout.is_padded:
-        rows = rows.with_columns(cell.str.strip_chars(PADDING) for cell in cells)
+    if is_padded:
+        rows = rows.with_columns(cell.str.strip_chars(" ") for cell in cells)
     return rows.with_columns(map(unguard, cells)) if has_guards else rows

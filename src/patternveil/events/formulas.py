@@ -1,8 +1,11 @@
 """Keeps text in a CSV file from running as a spreadsheet formula, by a leading apostrophe."""
 
+import re
+
 import polars as pl
 
-_FORMULA = r"'*[=@+\-\t\r]"
+# Some spreadsheets also run the full-width signs, or first trim spaces.
+_FORMULA = r"'* *[=@+\-\t\r\n\uff1d\uff20\uff0b\uff0d]"
 _SIGNED_NUMBER = r"^[+-][0-9]*\.?[0-9]*([eE][+-]?[0-9]+)?$"
 
 
@@ -13,3 +16,7 @@ def guard(text: pl.Expr) -> pl.Expr:
 
 def unguard(text: pl.Expr) -> pl.Expr:
     return text.str.replace(f"^'({_FORMULA})", "${1}")
+
+
+def unguard_one(text: str) -> str:
+    return text[1:] if text[:1] == "'" and re.match(_FORMULA, text[1:]) else text

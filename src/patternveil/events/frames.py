@@ -1,17 +1,21 @@
 """Frames of events: chosen columns, text subjects, UTC times, and each row's origin."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import polars as pl
 
 from patternveil.errors import InputError, suggestion
+from patternveil.events.formats import format_of
 from patternveil.events.schema import FILE, LINE, PADDING, Stream, fold
 from patternveil.events.times import as_instants, why_no_time
 from patternveil.events.values import as_text
 
 # A Polars, pandas or Arrow frame. The last two are no dependencies, so they cannot be named.
 FrameLike = Any
+
+_RECORDS_PER_PIECE = 100_000
 
 
 def wanted_columns(stream: Stream, columns: Iterable[str]) -> list[str]:
@@ -42,6 +46,16 @@ def with_origin(rows: pl.DataFrame, file: str | None, first_line: int) -> pl.Dat
     )
 
 
+def in_pieces(
+    records: Iterator[Sequence[object]], columns: Sequence[str], file: str
+) -> Iterator[pl.DataFrame]:
+    """Rows from records that hold each column's text, and then the line."""
+    schema = dict.fromkeys(columns, pl.String) | {LINE: pl.Int64}
+    while batch := list(islice(records, _RECORDS_PER_PIECE)):
+        rows = pl.DataFrame(batch, schema=schema, orient="row")
+        yield with_origin(rows.drop(LINE), file, 0).with_columns(rows[LINE])
+
+
 def subjects_of(stream: Stream) -> pl.Expr:
     """Each row's subject, which is empty text in a stream of one subject."""
     return pl.col(stream.subject) if stream.subject else pl.repeat("", pl.len())
@@ -49,10 +63,13 @@ def subjects_of(stream: Stream) -> pl.Expr:
 
 def place(events: pl.DataFrame, row: int) -> str:
     """Where a row came from, for a message."""
-    file, line = events[FILE][row], events[LINE][row]
+    return place_in(events[FILE][row], events[LINE][row])
+
+
+def place_in(file: str | None, line: int) -> str:
     if file is None:
         return f"row {line}"
-    return f"{file}, {'row' if file.lower().endswith(('.parquet', '.pq')) else 'line'} {line}"
+    return f"{file}, {'row' if format_of(file) in ('parquet', 'xlsx') else 'line'} {line}"
 
 
 def tidy(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
@@ -60,7 +77,9 @@ def tidy(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
     tidied: list[pl.Expr] = [
         pl.when(~pl.col(name).is_in(["", *stream.missing])).then(pl.col(name))
         for name, dtype in rows.schema.items()
-        if dtype == pl.String and name not in stream.key_columns
+        if dtype == pl.String
+        and name not in stream.key_columns
+        and (stream.missing or rows[name].str.len_bytes().min() == 0)
     ]
     if stream.subject:
         subjects = pl.lit(as_text(rows[stream.subject]))

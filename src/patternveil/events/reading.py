@@ -10,10 +10,15 @@ import polars as pl
 from patternveil.documents import StrPath
 from patternveil.errors import InputError
 from patternveil.events.delimited import RegularLines, parsed, read_delimited
+from patternveil.events.formats import format_of, input_format
 from patternveil.events.frames import find_columns, tidy, wanted_columns, with_instants, with_origin
 from patternveil.events.jsonlines import read_json_lines
-from patternveil.events.schema import Stream
-from patternveil.events.sources import Progress, display_name, format_of, line_blocks
+from patternveil.events.notes import note
+from patternveil.events.schema import FILE, Stream
+from patternveil.events.sources import Progress, chunks_of, display_name, line_blocks
+from patternveil.events.times import look_like_day_numbers
+from patternveil.events.workbooks import read_workbook
+from patternveil.events.xes import read_xes
 
 PIECE_ROWS = 250_000
 
@@ -37,20 +42,44 @@ def read_rows(
     """As `read_events`, with the times still unread."""
     wanted = wanted_columns(stream, columns)
     files = (_read_file(os.fspath(p), stream, wanted, progress or (lambda _: None)) for p in paths)
-    return (tidy(rows, stream) for rows in parsed(chain.from_iterable(files)))
+    for number, rows in enumerate(parsed(chain.from_iterable(files))):
+        if number == 0 and look_like_day_numbers(rows[stream.time], stream):
+            note(
+                f"{rows[FILE][0]}: times such as {rows[stream.time][0]} are read as seconds from "
+                '1970. If they are a spreadsheet\'s day numbers, set time_format = "excel" under '
+                '[stream], and otherwise "epoch_s".'
+            )
+        yield tidy(rows, stream)
 
 
 def _read_file(
     path: str, stream: Stream, wanted: Sequence[str], progress: Progress
 ) -> Iterator[RegularLines | pl.DataFrame]:
-    file_format = format_of(path.lower().removesuffix(".gz"))
-    if file_format == "parquet":
+    if format_of(path) == "parquet":
         return _read_parquet(path, wanted, progress)
-    blocks = line_blocks(path, stream.encoding, progress)
-    first = next(blocks, b"")
-    is_json = file_format == "jsonl" or (not file_format and first[:99].lstrip().startswith(b"{"))
-    arguments = chain([first], blocks), display_name(path), stream, wanted
-    return read_json_lines(*arguments) if is_json else read_delimited(*arguments)
+    name, chunks = display_name(path), chunks_of(path, progress)
+    first = next(chunks, b"")
+    chunks = chain([first], chunks)
+    match input_format(name, first):
+        case "xlsx":
+            return read_workbook(chunks, name, stream, wanted)
+        case "xes":
+            return _noting_absent(read_xes(chunks, name, stream, wanted), name)
+        case "jsonl":
+            blocks = line_blocks(chunks, name, stream)
+            return _noting_absent(read_json_lines(blocks, name, stream, wanted), name)
+    return read_delimited(line_blocks(chunks, name, stream), name, stream, wanted)
+
+
+def _noting_absent(pieces: Iterator[pl.DataFrame], name: str) -> Iterator[pl.DataFrame]:
+    """Without a header, a misspelt column looks like one that is always blank."""
+    absent: list[str] | None = None
+    for rows in pieces:
+        unseen = rows.columns if absent is None else absent
+        absent = [column for column in unseen if rows[column].null_count() == rows.height]
+        yield rows
+    for column in absent or ():
+        note(f"{name}: no event has a value for {column!r}. Check its spelling.")
 
 
 def _read_parquet(path: str, wanted: Sequence[str], progress: Progress) -> Iterator[pl.DataFrame]:

@@ -1,6 +1,8 @@
 """What a file declares about its events: the stream, the attributes and the areas."""
 
 import codecs
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
@@ -15,11 +17,15 @@ from patternveil.events.areas import Area
 FILE = "__file"
 LINE = "__line"
 PADDING = " \t\r\n\u00a0"
+EPOCH_UNITS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
+DAY_NUMBERS = "excel"
 
 
 def fold(text: str) -> str:
     """The form in which names and categories are compared."""
-    return text.strip(PADDING).casefold()
+    # NFKC joins letters with their accents, and makes no-break spaces and full-width letters plain.
+    plain = text if text.isascii() else unicodedata.normalize("NFKC", text)
+    return plain.strip(PADDING).casefold()
 
 
 def _usable_name(name: str) -> str:
@@ -43,6 +49,27 @@ class Stream(Section):
     repeated_hour: Literal["earliest", "latest"] | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] = "."
+    thousands: Literal[",", ".", " ", "'"] | None = None
+    sheet: str | None = None
+    unfinished_line: Literal["read", "drop"] | None = None
+
+    @field_validator("time_format")
+    @classmethod
+    def _usable_format(cls, given: str | None) -> str | None:
+        if given is None or given in (*EPOCH_UNITS, DAY_NUMBERS):
+            return given
+        if not re.search(r"%[-_0]?[YyGFDsc+]", given):
+            raise ValueError(
+                f'{given!r} is neither a format with a year, such as "%d/%m/%Y %H:%M", nor one '
+                f"of {', '.join(EPOCH_UNITS)} and {DAY_NUMBERS}."
+            )
+        if "%Z" in given:
+            raise ValueError(
+                "%Z cannot be read, as a zone's short name is ambiguous. Write the name itself in "
+                "the format, and set timezone."
+            )
+        # Python spells a fraction so, but Polars would read it as a count of nanoseconds.
+        return given.replace(".%f", "%.f")
 
     @field_validator("timezone")
     @classmethod
@@ -63,9 +90,11 @@ class Stream(Section):
         return name
 
     @model_validator(mode="after")
-    def _keys_are_columns(self) -> Self:
+    def _keys_fit_together(self) -> Self:
         if self.subject and fold(self.subject) == fold(self.time):
             raise KeyFaultError("subject", "must be another column than time.")
+        if self.thousands == self.decimal:
+            raise KeyFaultError("thousands", "must be another mark than decimal.")
         for name in self.key_columns if self.columns is not None else ():
             if fold(name) not in map(fold, self.columns or ()):
                 raise KeyFaultError("columns", f"must include {name!r}.")

@@ -2,99 +2,130 @@
 
 import codecs
 import gzip
+import io
+import os
 import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from patternveil.documents import marked_encoding
 from patternveil.errors import InputError
+from patternveil.events.schema import Stream
 
 Progress = Callable[[int], object]
-Format = Literal["csv", "jsonl", "parquet"]
 
 STANDARD_STREAM = "-"
 BLOCK_BYTES = 16 << 20
 MAX_LINE_BYTES = 16 << 20
-
-_FORMATS: dict[str, Format] = {
-    **dict.fromkeys((".csv", ".tsv", ".txt"), "csv"),
-    **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-}
+CUT_OFF = (
+    "The line has no line end, so the file may be cut off. To leave such a line out, set "
+    'unfinished_line = "drop" under [stream].'
+)
 
 
-def format_of(path: str) -> Format | None:
-    return _FORMATS.get(Path(path.lower()).suffix)
+class UnfinishedLine(bytes):
+    """A last line that had no line end, and was given one."""
+
+
+class EncodingError(InputError):
+    """The bytes of a file are no text in the encoding that it is read in."""
 
 
 def display_name(path: str) -> str:
     return "standard input" if path == STANDARD_STREAM else path
 
 
-def line_blocks(path: str, encoding: str | None, progress: Progress) -> Iterator[bytes]:
-    """The file's content in blocks that each end with a line feed."""
-    name, lines, rest = display_name(path), 0, b""
+def chunks_of(path: str, progress: Progress) -> Iterator[bytes]:
+    """The file's bytes, unpacked if they are gzip."""
     try:
-        for chunk in _as_utf8(_chunks(path, progress), encoding):
-            chunk = rest + chunk
-            if b"\n" not in chunk:
-                chunk = re.sub(rb"\r(?!\Z)", b"\n", chunk)
-            end = chunk.rfind(b"\n") + 1
-            block, rest = chunk[:end], chunk[end:]
-            if block:
-                yield block
-                lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-            if len(rest) > MAX_LINE_BYTES:
-                raise InputError(f"{name}, line {lines + 1}: longer than the limit of 16 MiB.")
-    except UnicodeDecodeError as error:
-        line = lines + error.object[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{name}, line {line}: not {error.encoding} text. Name the file's encoding under "
-            '[stream], for example encoding = "cp1252".'
-        ) from None
+        with ExitStack() as stack:
+            file: Any = sys.stdin.buffer
+            if path != STANDARD_STREAM:
+                file = stack.enter_context(Path(path).open("rb"))
+            content = file
+            if hasattr(file, "peek") and file.peek(1).startswith(b"\x1f"):
+                content = stack.enter_context(gzip.GzipFile(fileobj=file))
+            is_plain = content is file and path != STANDARD_STREAM
+            done, size = 0, os.fstat(file.fileno()).st_size if is_plain else 0
+            while chunk := content.read(_to_line_end(file, size - done) if size else BLOCK_BYTES):
+                yield chunk
+                position = file.tell() if file.seekable() else done + len(chunk)
+                progress(position - done)
+                done = position
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{name}: cannot be read: {cause}.") from None
-    if rest:
-        yield rest + b"\n"
+        raise InputError(f"{display_name(path)}: cannot be read: {cause}.") from None
 
 
-def _chunks(path: str, progress: Progress) -> Iterator[bytes]:
-    with ExitStack() as stack:
-        file: Any = sys.stdin.buffer
-        if path != STANDARD_STREAM:
-            file = stack.enter_context(Path(path).open("rb"))
-        content: IO[bytes] | gzip.GzipFile = file
-        if path.lower().endswith(".gz"):
-            content = stack.enter_context(gzip.GzipFile(fileobj=file))
-        done = 0
-        for chunk in iter(partial(content.read, BLOCK_BYTES), b""):
-            yield chunk
-            position = file.tell() if file.seekable() else done + len(chunk)
-            progress(position - done)
-            done = position
+def _to_line_end(file: BinaryIO, left: int) -> int:
+    """A size to read that likely ends with a line, which saves cutting and copying the chunk."""
+    if left <= BLOCK_BYTES:
+        return max(left, io.DEFAULT_BUFFER_SIZE)
+    start = file.tell()
+    reach = BLOCK_BYTES // 256
+    file.seek(start + BLOCK_BYTES - reach)
+    size = BLOCK_BYTES - reach + len(file.readline(reach))
+    file.seek(start)
+    return size
 
 
-def _as_utf8(chunks: Iterator[bytes], declared: str | None) -> Iterator[bytes]:
+def line_blocks(chunks: Iterator[bytes], name: str, stream: Stream) -> Iterator[bytes]:
+    """The text in blocks that each end with a line feed."""
+    lines, rest = 0, b""
+    try:
+        for chunk in _as_utf8(chunks, stream):
+            if b"\n" not in chunk:
+                chunk, rest = re.sub(rb"\r(?!\Z)", b"\n", rest + chunk), b""
+            end = chunk.rfind(b"\n") + 1
+            if len(rest) + (chunk.find(b"\n") if end else len(chunk)) > MAX_LINE_BYTES:
+                raise InputError(f"{name}, line {lines + 1}: longer than the limit of 16 MiB.")
+            if end:
+                block, rest = rest + chunk[:end], b""
+                yield _without_marks(block)
+                lines += _line_count(block)
+            rest += chunk[end:]
+    except UnicodeError as error:
+        before = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
+        line = lines + before.count(b"\n") + 1
+        raise EncodingError(
+            f"{name}, line {line}: not {getattr(error, 'encoding', stream.encoding)} text. Name "
+            'the file\'s encoding under [stream], for example encoding = "cp1252".'
+        ) from None
+    finished, line_end, rest = rest.rpartition(b"\r")
+    if line_end:
+        yield finished + b"\n"
+    if rest and stream.unfinished_line != "drop":
+        yield UnfinishedLine(rest + b"\n")
+
+
+def _line_count(block: bytes) -> int:
+    content, step = np.frombuffer(block, np.uint8), 1 << 19
+    slices = (content[start : start + step] for start in range(0, len(block), step))
+    return sum(int(np.count_nonzero(each == ord("\n"))) for each in slices)
+
+
+def _without_marks(block: bytes) -> bytes:
+    """Files that were joined keep their byte-order marks at the start of lines."""
+    if codecs.BOM_UTF8[:1] not in block:
+        return block
+    return block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+
+
+def _as_utf8(chunks: Iterator[bytes], stream: Stream) -> Iterator[bytes]:
     first = next(chunks, b"")
-    encoding = marked_encoding(first) or declared or _unmarked_encoding(first)
+    encoding = marked_encoding(first) or stream.encoding or "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)()
-    is_utf8 = codecs.lookup(encoding).name == "utf-8"
+    is_utf8 = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
     for chunk in chain([first], chunks):
         needs_no_decoding = is_utf8 and chunk.isascii() and not decoder.getstate()[0]
         yield chunk if needs_no_decoding else decoder.decode(chunk).encode()
-    yield decoder.decode(b"", final=True).encode()
-
-
-def _unmarked_encoding(head: bytes) -> str:
-    if head[1:4:2] == b"\0\0":
-        return "utf-16-le"
-    return "utf-16-be" if head[0:3:2] == b"\0\0" else "utf-8"
+    # A character that was cut in two belongs to a line that is unfinished.
+    if stream.unfinished_line != "drop":
+        yield decoder.decode(b"", final=True).encode()

@@ -10,7 +10,8 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.durations import to_micros
-from patternveil.events.schema import PADDING, Stream
+from patternveil.events.schema import DAY_NUMBERS, EPOCH_UNITS, PADDING, Stream
+from patternveil.events.timeformats import fitting_formats
 from patternveil.events.values import as_numbers, as_text, cell_text
 
 INSTANT = pl.Datetime("us", "UTC")
@@ -32,8 +33,12 @@ _ISO_FORMATS = (
     "%Y/%m/%d",
 )
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:[0-5]\d)?")
-_EPOCH_UNITS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
 _LARGEST_SECONDS = 10**11
+# 20240301, 202403011030 and so on would pass for Unix times of the 1970s or of far centuries.
+_FIRST_COMPACT, _LAST_COMPACT = 19_000_101, 20_991_231
+_COMPACT_SCALES = (1, 10**4, 10**6, 10**9)
+_DAY_NUMBER_OF_1970 = 25_569
+_LIKELY_DAY_NUMBERS = (_DAY_NUMBER_OF_1970, 62_000)
 
 _Reader = Callable[[pl.Series], pl.Series]
 
@@ -45,7 +50,7 @@ def as_instants(cells: pl.Series, stream: Stream) -> pl.Series:
             cells.cast(pl.Datetime("us")) if cells.dtype == pl.Date else cells, stream
         )
     elif cells.dtype.is_numeric() and "%" not in (stream.time_format or ""):
-        micros = _from_epoch(cells, stream)
+        micros = _from_number(cells, stream)
     else:
         micros = _from_text(as_text(cells), stream)
     plausible = micros.is_between(_EARLIEST, _LATEST)
@@ -65,7 +70,11 @@ def parse_instant(cell: object, stream: Stream) -> int:
             return to_micros(instant)
         if stream.timezone == "UTC":
             return to_micros(instant.replace(tzinfo=UTC))
-    if type(cell) is int and abs(cell) < _LARGEST_SECONDS // 10 and not stream.time_format:
+    if (
+        type(cell) is int
+        and not stream.time_format
+        and (abs(cell) < _FIRST_COMPACT or _LAST_COMPACT < cell < _LARGEST_SECONDS // 10)
+    ):
         return cell * 1_000_000
     is_native = isinstance(cell, datetime) and cell == cell  # pandas' NaT is not equal to itself
     micros = as_instants(pl.Series([cell if is_native else cell_text(cell)]), stream).to_physical()
@@ -75,20 +84,54 @@ def parse_instant(cell: object, stream: Stream) -> int:
 
 
 def why_no_time(cell: object, stream: Stream) -> str:
-    text = cell_text(cell)
+    text = (cell_text(cell) or "").strip(PADDING)
     if not text:
-        return f"the time ({stream.time}) is blank. Every event needs one."
-    in_utc = stream.model_copy(update={"timezone": "UTC"})
-    if as_instants(pl.Series([text]), in_utc).null_count() == 0:
         return (
-            f"the clocks in {stream.timezone} skip or repeat {text!r}. Write the time with its "
-            'offset, or for a repeated hour set repeated_hour = "earliest" under [stream].'
+            f"the time ({stream.time}) is blank. Every event needs one. If the row holds units or "
+            "totals, remove it."
         )
+
+    def is_read(**settings: str) -> bool:
+        cells = pl.Series([cell if isinstance(cell, datetime) else text])
+        return not as_instants(cells, stream.model_copy(update=settings)).has_nulls()
+
+    if is_read(repeated_hour="earliest"):
+        return (
+            f"{text!r} comes twice in {stream.timezone}, as the clocks go back. Write the time "
+            'with its offset, or set repeated_hour = "earliest" or "latest" under [stream].'
+        )
+    if is_read(timezone="UTC"):
+        return (
+            f"{text!r} does not exist in {stream.timezone}, as the clocks go forward. If the "
+            "recording clock keeps no daylight-saving time, set timezone under [stream] to a fixed "
+            'zone, such as "Etc/GMT-1" for UTC+1.'
+        )
+    formats = " or ".join(f'"{each}"' for each in fitting_formats(pl.Series([text[:80]])))
     if stream.time_format:
-        return f"{text[:80]!r} does not fit time_format = {stream.time_format!r} under [stream]."
+        misfit = f"{text[:80]!r} does not fit time_format = {stream.time_format!r} under [stream]."
+        return f"{misfit} It would fit {formats}." if formats else misfit
+    if formats and text.isdigit():
+        unit = {8: "epoch_s", 17: "epoch_ns"}.get(len(text), "epoch_ms")
+        return (
+            f"{text!r} could be a date or a Unix time. Say which under [stream]: time_format = "
+            f'{formats} or "{unit}".'
+        )
+    mend = (
+        f": time_format = {formats}" if formats else ', for example time_format = "%d/%m/%Y %H:%M"'
+    )
     return (
         f"{text[:80]!r} is not an ISO 8601 time or a Unix time. Say how {stream.time} is written "
-        'under [stream], for example time_format = "%d/%m/%Y %H:%M".'
+        f"under [stream]{mend}."
+    )
+
+
+def look_like_day_numbers(cells: pl.Series, stream: Stream) -> bool:
+    """Whether times that are read as seconds would all be dates of our time in a spreadsheet."""
+    if stream.time_format or cells.is_empty() or cells.dtype.is_temporal():
+        return False
+    return all(
+        as_numbers(some, stream).is_between(*_LIKELY_DAY_NUMBERS).fill_null(False).all()
+        for some in (cells.head(1), cells)
     )
 
 
@@ -122,14 +165,9 @@ def _readers(stream: Stream) -> Iterator[_Reader]:
         # Released events are in ISO 8601 whatever the raw files hold.
         yield partial(_from_format, time_format="%Y-%m-%dT%H:%M:%S%.fZ", stream=stream)
         return
-    if declared and declared not in _EPOCH_UNITS:
-        raise InputError(
-            f"time_format = {declared!r} under [stream] is neither a format such as "
-            f'"%d/%m/%Y %H:%M" nor one of {", ".join(_EPOCH_UNITS)}.'
-        )
     for time_format in _ISO_FORMATS:
         yield partial(_from_format, time_format=time_format, stream=stream)
-    yield partial(_from_epoch, stream=stream)
+    yield partial(_from_number, stream=stream)
 
 
 def _from_format(text: pl.Series, time_format: str, stream: Stream) -> pl.Series:
@@ -152,13 +190,20 @@ def _in_zone(times: pl.Series, stream: Stream) -> pl.Series:
     return times.dt.cast_time_unit("us").to_physical()
 
 
-def _from_epoch(cells: pl.Series, stream: Stream) -> pl.Series:
-    """Unix times. Without a declared unit, a value's size tells it."""
-    real = pl.lit(as_numbers(cells, stream))
+def _from_number(cells: pl.Series, stream: Stream) -> pl.Series:
+    """A spreadsheet's day numbers, or Unix times, whose size tells their unit if need be."""
+    numbers = as_numbers(cells, stream)
+    if stream.time_format == DAY_NUMBERS:
+        millis = ((numbers - _DAY_NUMBER_OF_1970) * 86_400_000).round()
+        millis = millis.clip(2 * _EARLIEST // 1000, 2 * _LATEST // 1000).cast(
+            pl.Int64, strict=False
+        )
+        return _in_zone(millis.cast(pl.Datetime("ms")), stream)
+    real = pl.lit(numbers if stream.time_format else _without_compact_dates(numbers))
     size = real.abs()
     nanos_each = (
-        pl.lit(_EPOCH_UNITS[stream.time_format])
-        if stream.time_format in _EPOCH_UNITS
+        pl.lit(EPOCH_UNITS[stream.time_format])
+        if stream.time_format in EPOCH_UNITS
         else pl.when(size < _LARGEST_SECONDS)
         .then(10**9)
         .when(size < _LARGEST_SECONDS * 10**3)
@@ -171,8 +216,18 @@ def _from_epoch(cells: pl.Series, stream: Stream) -> pl.Series:
     if not cells.dtype.is_float():
         # A float cannot hold nanoseconds since 1970 exactly.
         micros = (
-            pl.when(nanos_each == 1)
+            pl.when((nanos_each == 1) & real.is_not_null())
             .then(cells.cast(pl.Int64, strict=False) // 1000)
             .otherwise(micros)
         )
     return pl.select(micros).to_series()
+
+
+def _without_compact_dates(numbers: pl.Series) -> pl.Series:
+    for scale in _COMPACT_SCALES:
+        is_near = numbers.is_between(_FIRST_COMPACT * scale, (_LAST_COMPACT + 1) * scale)
+        if is_near.any():
+            date = numbers // scale
+            is_date = (date // 100 % 100).is_between(1, 12) & (date % 100).is_between(1, 31)
+            numbers = numbers.set((is_near & is_date & (numbers % 1 == 0)).fill_null(False), None)
+    return numbers

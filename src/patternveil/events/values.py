@@ -11,6 +11,17 @@ from patternveil.events.schema import PADDING, Category, Stream, fold
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)", re.I)
 _LARGEST_PLAIN_INTEGER = 1e15
+_PLAIN: dict[str, str | None] = {"decimal": ".", "thousands": None}
+_MARKS = (
+    {"decimal": ","},
+    {"thousands": ","},
+    {"decimal": ",", "thousands": "."},
+    {"thousands": " "},
+    {"decimal": ",", "thousands": " "},
+    {"thousands": "'"},
+)
+_MARKED = r"^\s*[+-]?[0-9]+([.,'\u2019\s][0-9]+)+\s*$"
+_CELLS_ADVISED_ON = 100
 
 
 def as_numbers(cells: pl.Series, stream: Stream) -> pl.Series:
@@ -18,6 +29,10 @@ def as_numbers(cells: pl.Series, stream: Stream) -> pl.Series:
     if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
         return cells.cast(pl.Float64)
     text = as_text(cells)
+    if stream.thousands:
+        mark, grouped = _grouping(stream.thousands)
+        joined = text.str.replace_all(mark, "")
+        text = joined.zip_with(text.str.strip_chars(PADDING).str.contains(grouped), text)
     if stream.decimal == ",":
         text = text.str.replace(",", ".", literal=True)
     numbers = text.cast(pl.Float64, strict=False)
@@ -30,9 +45,38 @@ def as_number(cell: object, stream: Stream) -> float | None:
     if isinstance(cell, float):
         return cell
     text = str(int(cell) if isinstance(cell, int) else cell).strip(PADDING)
+    if stream.thousands and re.match(_grouping(stream.thousands)[1], text):
+        text = re.sub(_grouping(stream.thousands)[0], "", text)
     if stream.decimal == ",":
         text = text.replace(",", ".", 1)
     return float(text) if text.isascii() and _NUMBER.fullmatch(text) else None
+
+
+def _grouping(thousands: str) -> tuple[str, str]:
+    """Patterns for the mark, and for a number in which it stands before each three digits."""
+    mark = {" ": "[ \u00a0\u202f]", "'": "['\u2019]"}.get(thousands, f"[{thousands}]")
+    point = "," if thousands == "." else "[.,]"
+    return mark, rf"^[+-]?[1-9][0-9]{{0,2}}({mark}[0-9]{{3}})+({point}[0-9]+)?$"
+
+
+def marks_that_read(texts: pl.Series, stream: Stream) -> list[dict[str, str]]:
+    """The settings of `decimal` and `thousands` under which all the texts are numbers."""
+    trials = ((marks, stream.model_copy(update=_PLAIN | marks)) for marks in _MARKS)
+    return [marks for marks, trial in trials if not as_numbers(texts, trial).has_nulls()]
+
+
+def advice_on_marks(texts: pl.Series, stream: Stream) -> str | None:
+    """The settings that would read cells which are no numbers as the stream is declared."""
+    texts = as_text(texts.head(_CELLS_ADVISED_ON))
+    marked = texts.filter(texts.str.contains(_MARKED))
+    settings = [
+        " and ".join(f'{key} = "{mark}"' for key, mark in marks.items())
+        for marks in (marks_that_read(marked, stream) if len(marked) else ())
+    ]
+    if not settings:
+        return None
+    other = ' (or thousands = ",")' if 'thousands = ","' in settings[1:] else ""
+    return f"To read numbers written that way, set {settings[0]}{other} under [stream]"
 
 
 def as_text(cells: pl.Series) -> pl.Series:

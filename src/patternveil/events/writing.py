@@ -12,8 +12,9 @@ import polars as pl
 
 from patternveil.documents import StrPath
 from patternveil.errors import InputError
+from patternveil.events.formats import Format, format_of
 from patternveil.events.formulas import guard
-from patternveil.events.sources import STANDARD_STREAM, Format, format_of
+from patternveil.events.sources import STANDARD_STREAM
 from patternveil.files import atomic_file
 
 BATCH_ROWS = 250_000
@@ -22,7 +23,7 @@ ISO_8601 = "%Y-%m-%dT%H:%M:%S%.fZ"
 
 def output_format(path: StrPath) -> Format:
     name = os.fspath(path)
-    if found := format_of(name):
+    if (found := format_of(name)) in ("csv", "jsonl", "parquet"):
         return found
     if not Path(name).suffix:
         return "csv"
@@ -61,12 +62,18 @@ def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def _write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
-    texts = [name for name, dtype in batch.schema.items() if dtype == pl.String]
-    batch.with_columns(
-        *(guard(pl.col(name)).alias(name) for name in texts),
+    texts = [
+        n for n, dtype in batch.schema.items() if dtype in (pl.String, pl.Categorical, pl.Enum)
+    ]
+    guarded = batch.with_columns(
+        *(guard(pl.col(name).cast(pl.String)).alias(name) for name in texts),
         # Polars formats a time with no zone twice as fast.
         pl.col(pl.Datetime).dt.replace_time_zone(None),
-    ).write_csv(file, include_header=with_header, separator=separator, datetime_format=ISO_8601)
+    )
+    guarded.columns = pl.select(guard(pl.lit(pl.Series(batch.columns)))).to_series().to_list()
+    guarded.write_csv(
+        file, include_header=with_header, separator=separator, datetime_format=ISO_8601
+    )
 
 
 def _write_parquet(batches: Iterable[pl.DataFrame], file: BinaryIO) -> int:

@@ -104,6 +104,8 @@ class Assembler:
         self._updates: list[tuple[int, Code]] = []
         # By register: the registers that its updates read, and so its future depends on.
         self.groups: dict[int, range] = {}
+        # By register that holds the position of a first or last row: the labels of that row.
+        self.positions: dict[int, int] = {}
 
     def updates(self, label: int) -> Code:
         """What a row of this label does to the registers of all that was assembled so far."""
@@ -206,12 +208,15 @@ class Assembler:
             return [Instruction(Op.POSITION), Instruction(Op.ACCUMULATE, first, 0, Op.LEAST)]
 
         if pointer.from_first:
-            return self._tracked(
-                ("FIRST", skip), labels, 1 + bool(skip), earliest if skip else very_first
-            )
-        if labels == ALL_LABELS and not skip:
+            size, update = (2, earliest) if skip else (1, very_first)
+            register = self._tracked(("FIRST", skip), labels, size, update)
+        elif labels != ALL_LABELS or skip:
+            register = self._tracked(("LAST", skip), labels, skip + 1, latest) + skip
+        else:
             return _CURRENT
-        return self._tracked(("LAST", skip), labels, skip + 1, latest) + skip
+        if not skip:
+            self.positions[register] = labels
+        return register
 
     def _aggregate(self, node: s.Aggregate) -> Code:
         if node.function == "AVG":

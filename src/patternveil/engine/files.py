@@ -5,7 +5,9 @@ and keeps its matches back. Only if the assumption fails are the files read agai
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from enum import Enum, auto
 from itertools import chain
 from pathlib import Path
@@ -23,7 +25,7 @@ from patternveil.engine.output import ORDER, in_output_order
 from patternveil.engine.run import OutOfOrderError, Run
 from patternveil.engine.runner import MatchError
 from patternveil.engine.stacking import stacked
-from patternveil.engine.threads import mapped_ahead
+from patternveil.engine.threads import fetched_ahead, mapped_ahead
 from patternveil.events.ordering import in_time_order
 from patternveil.events.reading import read_rows
 from patternveil.events.sources import STANDARD_STREAM, Progress
@@ -63,30 +65,48 @@ def match_files(
     assumption = _Assume.TIME_ORDER if can_read_again else _Assume.NOTHING
     meter = _Meter(progress)
     while True:
-        meter.rewind()
-        pieces = read_rows(names, targets.stream, targets.columns, meter.add)
-        outputs = _outputs(compiled, mapped_ahead(compiled.columns.of_rows, pieces), assumption)
+        pieces = _pieces(compiled, names, targets.columns, meter, in_background=can_read_again)
         try:
             # All outputs are read before the first is yielded, so none is ever yielded twice.
-            yield from _sorted(outputs)
+            with closing(pieces):
+                yield from _sorted(_outputs(compiled, pieces, assumption))
             return
         except _WrongAssumptionError as error:
             assumption = error.weaker
 
 
 class _Meter:
+    """Tells of bytes that were not read before."""
+
     def __init__(self, progress: Progress | None) -> None:
         self._progress = progress
-        self._read = self._told = 0
+        self._told = 0
 
-    def rewind(self) -> None:
-        self._read = 0
+    def reach(self, total: int) -> None:
+        if self._progress and total > self._told:
+            self._progress(total - self._told)
+            self._told = total
 
-    def add(self, size: int) -> None:
-        self._read += size
-        if self._progress and self._read > self._told:
-            self._progress(self._read - self._told)
-            self._told = self._read
+
+def _pieces(
+    compiled: Compiled,
+    names: Sequence[str],
+    columns: Sequence[str],
+    meter: _Meter,
+    in_background: bool,
+) -> Generator[pl.DataFrame, None, None]:
+    """Typed frames. A pipe is read in this thread, since a blocked read must yield to Ctrl-C."""
+    sizes: deque[int] = deque()
+    pieces = mapped_ahead(
+        compiled.columns.of_rows, read_rows(names, compiled.stream, columns, sizes.append)
+    )
+    total = 0
+    for piece in chain(fetched_ahead(pieces) if in_background else pieces, [None]):
+        while sizes:
+            total += sizes.popleft()
+        meter.reach(total)
+        if piece is not None:
+            yield piece
 
 
 def _outputs(

@@ -1,20 +1,17 @@
 """Compiling a checked query to the tables that the loop runs and the expressions that feed it."""
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
-
-import numpy as np
+from collections.abc import Iterator
 
 from patternveil.engine.bytecode import ALL_LABELS, Assembler, Code, RowValues, labels_of
 from patternveil.engine.loop import layout as at
-from patternveil.engine.loop.layout import Integers, Op, Settings, Tables
+from patternveil.engine.loop.layout import Op, Settings
 from patternveil.engine.measures import Measures
+from patternveil.engine.tables import build_tables, label_of
 from patternveil.query import syntax as s
 from patternveil.query.automaton import (
     AT_LATER_ROW,
     AT_PARTITION_START,
     Accepts,
-    State,
     build_automaton,
     earliest_offsets,
     variables_at,
@@ -40,15 +37,15 @@ class Program:
         self.measures = Measures(query)
         self._states = build_automaton(query.syntax.pattern)
         values = RowValues(query, reserved=bool(self.measures.columns))
-        own_terms, self._tests, defining = self._assemble_conditions(values)
+        own_terms, tests, defining = self._assemble_conditions(values)
         measuring, running, final = self.measures.assemble(values)
         routines = [
-            *(defining.updates(label) + self._tests.get(label, []) for label in range(at.LABELS)),
+            *(defining.updates(label) + tests.get(label, []) for label in range(at.LABELS)),
             *(measuring.updates(label) for label in range(at.LABELS)),
             running,
             final,
         ]
-        self.tables = self._tables(routines, defining)
+        self.tables = build_tables(self._states, query.variables, routines, tests, defining)
         self.settings = self._settings(values, defining.registers, max_partial_matches)
 
         self.own_terms = {
@@ -95,68 +92,7 @@ class Program:
         return own_terms, tests, assembler
 
     def _label(self, variable: str | None) -> int:
-        return at.GAP if variable is None else self.query.variables.index(variable)
-
-    def _labels_tested(self, state: State) -> list[int]:
-        return [self._label(name) for name in (state.variable, *state.forbidden)]
-
-    def _tables(self, routines: Sequence[Code], defining: Assembler) -> Tables:
-        states = self._states
-        moves = [(source, move) for source, state in enumerate(states) for move in state.moves]
-        move_ends = list(accumulate((len(state.moves) for state in states), initial=0))
-        sources: list[set[int]] = [set() for _ in states]
-        for source, target in moves:
-            sources[target].add(source)
-        live = self._live_registers(sources, defining)
-        rows = [
-            (
-                move_ends[number],
-                move_ends[number + 1],
-                state.accepts,
-                self._label(state.variable),
-                sum({1 << self._label(name) for name in state.forbidden}),
-                state.excluded,
-                state.watching,
-                # Paths can only meet again in a state that has two ways in.
-                len({max(each, AT_LATER_ROW) for each in sources[number]}) > 1
-                and not live[number, -1],
-            )
-            for number, state in enumerate(states)
-        ]
-        code_ends = list(accumulate(map(len, routines), initial=0))
-        return Tables(
-            _table(rows, at.REMEMBERED + 1),
-            _table(moves, 2),
-            np.ascontiguousarray(live[:, :-1]),
-            _table(list(pairwise(code_ends)), 2),
-            _table([each for routine in routines for each in routine], 5),
-        )
-
-    def _live_registers(self, sources: Sequence[set[int]], defining: Assembler) -> Integers:
-        """By state: the registers that a later test reads, and last, whether it reads old labels.
-
-        Old labels are in no register, so such a state's dead ends cannot be remembered.
-        """
-        reads = dict.fromkeys(range(at.LABELS), 0)
-        for label, code in self._tests.items():
-            for op, register, shift, *_ in code:
-                if op in (Op.LOAD, Op.LABEL, Op.REGISTER) and register >= 0:
-                    reads[label] |= sum(1 << each for each in defining.groups[register])
-                if op == Op.LABEL and (register >= 0 or shift < -1):
-                    reads[label] |= 1 << defining.registers
-        live = [0] * len(sources)
-        waiting = list(range(len(sources)))[::-1]
-        while waiting:
-            state = waiting.pop()
-            needed = live[state]
-            for label in self._labels_tested(self._states[state]):
-                needed |= reads[label]
-            for source in sources[state]:
-                if needed & ~live[source]:
-                    live[source] |= needed
-                    waiting.append(source)
-        columns = range(defining.registers + 1)
-        return _table([[bits >> each & 1 for each in columns] for bits in live], len(columns))
+        return label_of(variable, self.query.variables)
 
     def _settings(self, values: RowValues, registers: int, max_partial_matches: int) -> Settings:
         syntax = self.query.syntax
@@ -226,7 +162,3 @@ class Program:
                     is_current = not (pointer.variable or pointer.from_first or pointer.skip)
                     offset = tested_at if is_current else offset_of(pointer.variable)
                     yield max(0, -pointer.shift - offset)
-
-
-def _table(rows: Sequence[Sequence[int]], width: int) -> Integers:
-    return np.array(rows, dtype=np.int64).reshape(len(rows), width)

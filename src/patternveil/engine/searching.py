@@ -8,7 +8,7 @@ import numpy as np
 
 from patternveil.engine.loop import layout as at
 from patternveil.engine.loop.layout import Integers, Status, Work
-from patternveil.engine.loop.memo import ENTRY_HEAD
+from patternveil.engine.loop.memo import ENTRY_HEAD, copy_entries
 from patternveil.engine.loop.search import search
 from patternveil.engine.program import Program
 from patternveil.engine.store import Store
@@ -57,7 +57,7 @@ def _search(
 ) -> Outcome:
     settings = program.settings
     counters = np.zeros(at.COUNTERS, np.int64)
-    counters[at.AT], counters[at.MAY_GROW] = start, True
+    counters[at.AT], counters[at.MEMO_SLOT], counters[at.MAY_GROW] = start, -1, True
     rows = min(int(store.held(active[start:]).sum()), _FIRST_OUTPUT_ROWS)
     work = Work(
         counters,
@@ -83,7 +83,7 @@ def _search(
 
 
 def _larger_memo(program: Program, work: Work, partition: Integers) -> Integers:
-    """An empty one, which fits the attempt's path at once so that few entries are ever lost."""
+    """It fits the attempt's whole path at once, since that is about to be noted."""
     entries, width = work.memo.shape
     path = int(partition[at.CURSOR] - partition[at.START])
     rows = int(partition[at.COUNT] - partition[at.START])
@@ -91,4 +91,6 @@ def _larger_memo(program: Program, work: Work, partition: Integers) -> Integers:
     most = max(_MEMO_CELLS // width, 2 * rows * int(program.tables.states[:, at.REMEMBERED].sum()))
     entries = 1 << (min(max(4 * entries, 3 * path), most) - 1).bit_length()
     work.counters[at.MAY_GROW] = entries < most
-    return np.zeros((entries, width), np.int64)
+    memo = np.zeros((entries, width), np.int64)
+    copy_entries(work.memo.reshape(-1), memo, work.counters, program.tables.live)
+    return memo

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 from typing import TypeVar
 
 import polars as pl
@@ -39,3 +40,16 @@ def mapped_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> I
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+
+def fetched_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, each fetched by another thread while the caller uses the one before."""
+
+    def fetch() -> list[Item]:
+        return list(islice(items, 1))
+
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(fetch)
+        while fetched := coming.result():
+            coming = pool.submit(fetch)
+            yield fetched.pop()

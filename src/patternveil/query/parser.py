@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 from importlib.resources import files
+from itertools import pairwise
 from typing import Any, cast
 
 from lark import Lark, Token, Tree, UnexpectedToken
@@ -27,10 +28,10 @@ MAX_CHARACTERS = 100_000
 MAX_NESTING = 64
 MAX_TERMS = 20_000
 
+_CASTS = ("CAST", "TRY_CAST")
 _UNSUPPORTED = {
     "SELECT": "SELECT and subqueries are not supported. A query is the body of MATCH_RECOGNIZE.",
-    "CAST": "CAST is not supported. Declare the column's type under [attributes].",
-    "TRY_CAST": "TRY_CAST is not supported. Declare the column's type under [attributes].",
+    **dict.fromkeys(_CASTS, "CAST is not supported. Declare the column's type under [attributes]."),
     "DISTINCT": "DISTINCT is not supported, in an aggregate or in IS DISTINCT FROM.",
     "OVER": "window functions (OVER) are not supported. Use PREV, NEXT or an aggregate.",
     "FILTER": "FILTER is not supported. Put a CASE inside the aggregate.",
@@ -103,8 +104,10 @@ def _expected(parser: InteractiveParser, terminals: Mapping[str, str]) -> set[st
 
 def _unexpected(pieces: Sequence[Piece], index: int, expected: set[str]) -> QueryError:
     piece = pieces[index]
-    # The parser takes CAST or DISTINCT for a name, and stumbles a few tokens later.
-    for suspect in reversed(pieces[max(0, index - 5) : index + 1]):
+    # The parser takes these words for names, and stumbles only later.
+    casts = (one for one, two in pairwise(pieces[:index]) if one.bare in _CASTS and two.bare == "(")
+    prefixes = (one for one in pieces[index - 1 : index] if one.bare in ("SELECT", "DISTINCT"))
+    for suspect in (piece, *prefixes, *casts):
         if suspect.bare in _UNSUPPORTED:
             return suspect.error(_UNSUPPORTED[suspect.bare])
     found = "the query ends too soon" if piece.kind == "$END" else f"unexpected {piece.text[:40]!r}"
@@ -112,12 +115,15 @@ def _unexpected(pieces: Sequence[Piece], index: int, expected: set[str]) -> Quer
 
 
 def _advice(pieces: Sequence[Piece], index: int, expected: set[str]) -> str:
-    piece, before = pieces[index], pieces[index - 1]
+    piece = pieces[index]
+    earlier, before = [None, None, *(each.bare for each in pieces[:index])][-2:]
     unclosed = sum((each.bare == "(") - (each.bare == ")") for each in pieces)
-    if piece.bare == before.bare == "=":
+    if piece.bare == before == "=":
         return "Compare with a single =."
-    if "NOT" in (piece.bare, pieces[index - 2].bare) and "->" in expected:
+    if "NOT" in (piece.bare, earlier) and "->" in expected:
         return "NOT takes one variable and stands between arrows, as in A -> NOT C -> B."
+    if piece.bare in ("AND", "OR") and "->" in expected:
+        return "In a pattern, write A | B for either, and PERMUTE(A, B) for both."
     if piece.kind == "word" and pieces[index + 1].bare == "AS" and "," in expected:
         return "Put a comma before it."
     keywords = expected - _DESCRIPTIONS.keys()

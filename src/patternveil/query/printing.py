@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from patternveil.events.durations import describe_duration
 from patternveil.query import syntax as s
-from patternveil.query.tokens import WORD
+from patternveil.query.tokens import RESERVED, WORD
 
 _OR, _AND, _NOT, _PREDICATE, _SUM, _PRODUCT, _SIGN, _ATOM = range(8)
-_RESERVED = {"NOT", "CASE", "WHEN", "NULL", "TRUE", "FALSE", "RUNNING", "FINAL"}
+_NEED_QUOTES = {*RESERVED, "CASE", "WHEN", "NULL", "TRUE", "FALSE", "RUNNING", "FINAL"}
 
 
 def format_expression(expression: s.Expression) -> str:
@@ -17,7 +17,7 @@ def format_expression(expression: s.Expression) -> str:
 
 def format_name(name: str) -> str:
     """A column's or variable's name, in double quotes if it needs them."""
-    if re.fullmatch(WORD, name) and name.upper() not in _RESERVED:
+    if re.fullmatch(WORD, name) and name.upper() not in _NEED_QUOTES:
         return name
     return _quoted(name, '"')
 

@@ -8,6 +8,8 @@ from patternveil.errors import QueryError
 from patternveil.events.durations import UNIT_LENGTHS
 
 WORD = r"[^\W\d]\w*"
+# Never names, or PATTERN (A NOT B) would quietly be three variables.
+RESERVED = ("NOT", "AND", "OR")
 _TOKEN = re.compile(
     rf"""(?P<blank> \s+ | --[^\n]* | /\*.*?\*/ )
        | (?P<NUMBER> (?: [0-9]+ (?:\.[0-9]*)? | \.[0-9]+ ) (?: [eE][-+]?[0-9]+ )? )
@@ -85,7 +87,7 @@ def terminal_of(
     if piece.kind != "word":
         return piece.kind
     keyword = terminals.get(piece.text.upper(), "")
-    if keyword in acceptable and _acts_as_keyword(ahead):
+    if piece.bare in RESERVED or (keyword in acceptable and _acts_as_keyword(ahead)):
         return keyword
     return "UNIT" if "UNIT" in acceptable and piece.text.lower() in UNIT_LENGTHS else "NAME"
 

@@ -162,7 +162,8 @@ class Typer:
         """The nodes, brought to the one type that they must share."""
         self._refuse_locations(*nodes)
         known = [node for node in nodes if node.type]
-        known.sort(key=lambda node: isinstance(node, s.Literal))
+        # The first decides. A type that was only inferred is the likeliest to be at fault.
+        known.sort(key=lambda node: (self._is_undeclared(node), isinstance(node, s.Literal)))
         if ordered and not known:
             self.ordered.update(name for node in nodes for name in _columns_passed_on(node))
         return [self._as(node, known[0].type) for node in nodes] if known else list(nodes)
@@ -178,7 +179,7 @@ class Typer:
         if wanted is Type.TIME and isinstance(node, s.Literal) and isinstance(node.value, str):
             return self._inferred(s.Timestamp(node.value, line=node.line, column=node.column))
         assert wanted
-        if isinstance(node, s.Column) and node.name not in self._declared:
+        if isinstance(node, s.Column) and self._is_undeclared(node):
             self._learn(node, wanted)
         elif node.type or wanted is Type.LOCATION:
             found = node.type.value if node.type else "NULL"
@@ -187,6 +188,9 @@ class Typer:
             s.map_children(node, lambda child: child if child.type else self._as(child, wanted)),
             type=wanted,
         )
+
+    def _is_undeclared(self, node: Expression) -> bool:
+        return isinstance(node, s.Column) and node.name not in self._declared
 
     def _learn(self, node: s.Column, wanted: Type) -> None:
         known = self.types[node.name]

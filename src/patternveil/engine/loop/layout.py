@@ -55,7 +55,16 @@ FINAL_ROUTINE = 2 * LABELS + 1
 OWNER, MATCH_START, MATCH_END, ROW_TIME, FIRST_LEAF = range(5)
 
 # The counters of one call.
-AT, WRITTEN, STEPS, GENERATION, ENTRIES, LOWEST, HIGHEST, CUT, MAY_GROW, COUNTERS = range(10)
+AT = 0  # The place in the list of active partitions.
+WRITTEN = 1  # Rows of output.
+STEPS = 2  # Rows taken by attempts.
+MEMO_SLOT = 3  # The partition that the memo is about.
+GENERATION = 4  # Memo entries of any other generation are free.
+ENTRIES = 5
+LOWEST, HIGHEST = 6, 7  # The positions that entries can have.
+CUT = 8  # The first position at which a window cut a search short, or -1.
+MAY_GROW = 9
+COUNTERS = 10
 
 SKIP_PAST_LAST_ROW, SKIP_TO_NEXT_ROW, SKIP_TO_FIRST, SKIP_TO_LAST = range(4)
 

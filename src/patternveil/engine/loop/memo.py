@@ -6,7 +6,7 @@ time, so it is not saved. An entry is its generation, its place, then the regist
 """
 
 from patternveil.engine.loop import layout as at
-from patternveil.engine.loop.compiling import inlined, subroutine
+from patternveil.engine.loop.compiling import array, entry_point, inlined, subroutine
 from patternveil.engine.loop.interpreter import as_float
 from patternveil.engine.loop.layout import Integers
 
@@ -78,3 +78,13 @@ def look_up(
         counters[at.ENTRIES] += 1
         counters[at.HIGHEST] = max(counters[at.HIGHEST], position)
     return False
+
+
+@entry_point(array(), array(dimensions=2), array(), array(dimensions=2))
+def copy_entries(old_cells: Integers, memo: Integers, counters: Integers, live: Integers) -> None:
+    """Fill an empty, larger table from the flattened old one."""
+    counters[at.ENTRIES] = 0
+    for entry in range(0, len(old_cells), memo.shape[1]):
+        if old_cells[entry] == counters[at.GENERATION]:
+            position, state = divmod(old_cells[entry + 1], len(live))
+            look_up(memo, counters, live, state, position, old_cells, entry + ENTRY_HEAD, True)

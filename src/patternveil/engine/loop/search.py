@@ -99,10 +99,6 @@ def _search_partition(
     watermark: int,
     closed: int,
 ) -> Status:
-    memo.forget(work.counters, partition[at.START])
-    if partition[at.MOVE] != at.NO_ATTEMPT:
-        # The window may have cut this attempt short in an earlier call.
-        work.counters[at.CUT] = partition[at.COUNT]
     while True:
         status = Status.PROCEED
         view = _view(settings, partition, closed)
@@ -155,9 +151,16 @@ def search(
     All is well if that is WAITING. After a full output or memo, a call with more room goes on.
     A partition's alarm is set to the time after which the watermark could decide something in it.
     """
+    has_window = min(settings.within_micros, settings.within_events) < at.NO_LIMIT
     while work.counters[at.AT] < len(active):
         slot = active[work.counters[at.AT]]
         partition = partitions[slot]
+        if work.counters[at.MEMO_SLOT] != slot:
+            work.counters[at.MEMO_SLOT] = slot
+            memo.forget(work.counters, partition[at.START])
+            if partition[at.MOVE] != at.NO_ATTEMPT and has_window:
+                # The window may have cut this attempt short in an earlier batch.
+                work.counters[at.CUT] = partition[at.COUNT]
         status = _search_partition(settings, tables, work, cells, partition, watermark, closed)
         if status != Status.WAITING:
             return status.value

@@ -1,17 +1,84 @@
 """`patternveil match`."""
 
-from patternveil.cli.console import progress_bar
-from patternveil.cli.loading import load_targets
-from patternveil.cli.options import Inputs, Output, PlanOption, TargetsFile, refuse_overwriting
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from patternveil.cli import live_options as options
+from patternveil.cli.console import progress_bar, spinner
+from patternveil.cli.loading import load_targets, readable_twice
+from patternveil.cli.options import Decode, History, PlanOption, TargetsFile
+from patternveil.errors import InputError
+
+if TYPE_CHECKING:
+    from patternveil import Plan, Targets
+    from patternveil.consumer.decoder import Decoder
+    from patternveil.runtime.settings import Settings
 
 
 def match(
-    targets_file: TargetsFile, inputs: Inputs, output: Output, plan_file: PlanOption = None
+    targets_file: TargetsFile,
+    inputs: options.Sources,
+    output: options.Destination,
+    plan_file: PlanOption = None,
+    decode: Decode = False,
+    history: History = None,
+    state: options.StateFolder = None,
+    follow: options.Follow = False,
+    live: options.Live = False,
+    finish: options.Finish = False,
+    lateness: options.Lateness = None,
+    ahead: options.Ahead = None,
+    wall_clock: options.WallClock = False,
+    producers: Annotated[
+        int | None, Option(min=1, metavar="N", help="Stop when this many producers have ended.")
+    ] = None,
+    merge: Annotated[
+        bool, Option("--merge", help="Match all producers' events as one stream.")
+    ] = False,
+    tag: Annotated[bool, Option("--tag", help="Add a column that names the producer.")] = False,
+    skip_gaps: options.SkipGaps = False,
+    rejects: options.RejectsFile = None,
+    metrics: options.MetricsPort = None,
+    credentials: options.CredentialsFile = None,
+    name: options.Name = None,
+    confirmed: options.Confirmed = False,
+    engine: options.Engine = "embedded",
+    master: options.Master = None,
+    spark_conf: options.SparkConf = None,
 ) -> None:
     """Find the targets' patterns in events, raw or released."""
-    from patternveil import match_files, write_frames
+    given = dict(locals())
+    if history and not decode:
+        raise InputError("--history is what --decode learns from. Add --decode, or leave it out.")
+    if merge and tag:
+        raise InputError("a merged match has no one producer. Leave out --merge or --tag.")
+    targets, plan = load_targets(targets_file, plan_file)
+    with options.settings_from(given, targets_file, plan_file, *(history or ())) as settings:
+        if settings.master:
+            from patternveil.documents import read_text
+            from patternveil.runtime.spark.running import match_on_spark
 
-    refuse_overwriting([output], [targets_file, plan_file, *inputs])
-    targets, _ = load_targets(targets_file, plan_file)
-    with progress_bar("Matching", inputs) as progress:
-        write_frames(match_files(targets, inputs, progress=progress), output)
+            match_on_spark(read_text(targets_file), plan, settings)
+            return
+        from patternveil.runtime.matching import run_matcher
+        from patternveil.runtime.recipes import Recipe
+
+        recipe = Recipe(targets, _fitted(plan, targets, history, settings) if decode else None)
+        with progress_bar("Matching", () if settings.is_live else settings.inputs) as progress:
+            run_matcher(recipe, settings, progress)
+
+
+def _fitted(
+    plan: "Plan | None", targets: "Targets", history: list[str] | None, settings: "Settings"
+) -> "Decoder":
+    from patternveil.consumer.fitting import fit_decoder
+
+    if plan is None:
+        raise InputError("--decode needs the plan that the events were released by. Add --plan.")
+    if settings.is_live and not history:
+        raise InputError("a live stream is not there yet to learn from. Give --decode a --history.")
+    with readable_twice(history or []) as public, spinner("Fitting the decoder"):
+        if public:
+            return fit_decoder(plan, targets, history=public)
+        return fit_decoder(plan, targets, released=list(settings.inputs))

@@ -1,15 +1,58 @@
 """`patternveil protect`."""
 
+from typing import Annotated
+
+from typer import Option
+
+from patternveil.cli import live_options as options
 from patternveil.cli.console import progress_bar, warn_of
-from patternveil.cli.options import Inputs, KeyFile, Output, PlanFile, refuse_overwriting
+from patternveil.cli.options import KeyFile, PlanFile
 
 
-def protect(plan_file: PlanFile, inputs: Inputs, output: Output, key: KeyFile = None) -> None:
+def protect(
+    plan_file: PlanFile,
+    inputs: options.Sources,
+    output: options.Destination,
+    key: KeyFile = None,
+    state: options.StateFolder = None,
+    spend_again: Annotated[
+        bool, Option("--spend-again", help="Release events that the state has released before.")
+    ] = False,
+    follow: options.Follow = False,
+    live: options.Live = False,
+    finish: options.Finish = False,
+    lateness: options.Lateness = None,
+    ahead: options.Ahead = None,
+    wall_clock: options.WallClock = False,
+    tick: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="Send only at multiples of this. Default: 50ms."),
+    ] = None,
+    rejects: options.RejectsFile = None,
+    metrics: options.MetricsPort = None,
+    credentials: options.CredentialsFile = None,
+    name: options.Name = None,
+    confirmed: options.Confirmed = False,
+    skip_gaps: options.SkipGaps = False,
+    engine: options.Engine = "embedded",
+    master: options.Master = None,
+    spark_conf: options.SparkConf = None,
+) -> None:
     """Release events under a plan."""
-    from patternveil import Plan, Protector, write_frames
+    given = dict(locals())
+    from patternveil import Key, Plan
+    from patternveil.privacy.keys import default_key_path
+    from patternveil.runtime.protecting import run_protector
 
-    protector = Protector(Plan.load(plan_file), key)
-    refuse_overwriting([output], [plan_file, key, *inputs])
-    with progress_bar("Protecting", inputs) as progress:
-        write_frames(protector.protect_files(inputs, progress=progress), output)
-    warn_of(protector.findings)
+    plan, key_file = Plan.load(plan_file), key or default_key_path()
+    with options.settings_from(given, plan_file, key_file) as settings:
+        if settings.master:
+            from patternveil.runtime.spark.running import protect_on_spark
+
+            findings = protect_on_spark(plan, key_file, settings)
+        else:
+            with progress_bar(
+                "Protecting", () if settings.is_live else settings.inputs
+            ) as progress:
+                findings = run_protector(plan, Key.open(key_file), settings, progress)
+    warn_of(findings)

@@ -1,0 +1,161 @@
+"""The loop of every run: take a step, store it, and only then send it.
+
+Whatever a consumer has seen is thus in the state, with all that led to it. After a crash the stored
+step is sent again as it was, and never worked out a second time.
+"""
+
+import signal
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from hashlib import file_digest, sha256
+from pathlib import Path
+from typing import Protocol
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.events.formats import format_of
+from patternveil.events.writing import write_frames
+from patternveil.runtime.addresses import is_broker
+from patternveil.runtime.endpoints import full_name, open_sink
+from patternveil.runtime.ledger import Ledger
+from patternveil.runtime.metrics import served_metrics
+from patternveil.runtime.rejects import RejectFile
+from patternveil.runtime.settings import Settings
+from patternveil.runtime.sinks import Sink, Step
+from patternveil.runtime.sources import Context
+from patternveil.runtime.state import Job, Parts, open_state
+
+REJECTS_NAME = "rejects.jsonl"
+LEFT_OPEN = "the input has ended, and the stream stays open in the state. --finish would end it."
+
+
+class Flow(Protocol):
+    # No rows, in the columns of its output.
+    blank: pl.DataFrame
+    # Whether steps are sent only on ticks, so that the time their work took does not show.
+    is_paced: bool
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether another step could be taken at once."""
+
+    @property
+    def is_done(self) -> bool: ...
+
+    def step(self, most_rows: int) -> Step | None: ...
+
+    def changes(self) -> Parts:
+        """What must be stored to go on from here."""
+
+    def acknowledge(self) -> None:
+        """The step is stored."""
+
+    def publish_metrics(self) -> None:
+        """The step is sent."""
+
+
+@contextmanager
+def running(settings: Settings, purpose: object) -> Iterator[Context]:
+    """Runs with one purpose and one output are the same job, and go on from each other."""
+    signals: list[int] = []
+
+    def stop_after_this_step(number: int, _: object) -> None:
+        if signals:
+            raise SystemExit(128 + number)
+        signals.append(number)
+
+    with ExitStack() as resources:
+        state = resources.enter_context(open_state(settings.state))
+        metrics = resources.enter_context(served_metrics(settings.metrics))
+        path = settings.rejects
+        if settings.state and settings.is_live:
+            path = path or settings.state / REJECTS_NAME
+        rejects = RejectFile(path, settings.note)
+        resources.callback(rejects.summarise)
+        for number in (signal.SIGTERM, signal.SIGINT) if settings.is_live else ():
+            resources.callback(signal.signal, number, signal.signal(number, stop_after_this_step))
+        job = Job(state, purpose, full_name(settings.output), settings.name)
+        yield Context(settings, job, rejects, metrics, resources, lambda: bool(signals))
+
+
+def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None) -> None:
+    job, settings = context.job, context.settings
+    is_started = False
+    sink.deliver()
+    while not (flow.is_done or context.is_stopping()):
+        step = flow.step(sink.step_rows)
+        # A header alone must not replace a file, if the ledger may yet refuse the release.
+        if not (is_started or job.written or step or (ledger and ledger.may_refuse)):
+            step = Step(flow.blank)
+        is_started = True
+        if step:
+            if ledger and job.is_durable:
+                ledger.record([step.rows])
+            sink.stage(step)
+        context.rejects.flush()
+        changes = flow.changes() if job.is_durable else {}
+        if step or changes:
+            job.commit(changes, can_go_on=not (step and step.ends))
+        flow.acknowledge()
+        if flow.is_paced:
+            _await_tick(settings.tick)
+        sink.deliver()
+        flow.publish_metrics()
+        context.metrics["rows_sent_total"] += step.rows.height if step else 0
+        if not (flow.is_paced or flow.is_behind or flow.is_done):
+            _await_tick(settings.tick)
+    sink.deliver()
+    job.note_delivery()
+    sink.settle()
+
+
+def _await_tick(tick: int) -> None:
+    time.sleep((tick - time.monotonic_ns() // 1000 % tick) / 1e6)
+
+
+def digest_of(paths: Iterable[str]) -> str:
+    digest = sha256()
+    for path in paths:
+        try:
+            with Path(path).open("rb") as file:
+                digest.update(file_digest(file, "sha256").digest())
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    return digest.hexdigest()
+
+
+def send_finite(frames: Iterable[pl.DataFrame], context: Context, plan: str | None) -> None:
+    """Send rows that are the same in every run, passing over those that are already stored."""
+    job, output = context.job, context.settings.output
+    if not is_broker(output) and (not job.is_durable or format_of(output) == "parquet"):
+        job.state.database.commit()
+        write_frames(frames, output)
+        return
+    if job.part("ended") and job.delivered == job.written and not is_broker(output):
+        job.start_over()
+    sink = open_sink(context, plan)
+    sink.deliver()
+    if not job.part("ended"):
+        for step in _steps(frames, job.rows, sink.step_rows):
+            sink.stage(step)
+            job.rows += step.rows.height
+            job.commit({"ended": b"1"} if step.ends else {}, can_go_on=False)
+            sink.deliver()
+            context.metrics["rows_sent_total"] += step.rows.height
+    job.note_delivery()
+    sink.settle()
+
+
+def _steps(frames: Iterable[pl.DataFrame], skipped: int, size: int) -> Iterator[Step]:
+    """Steps of one size. The frames were cut by raw bytes, which the sending must not show."""
+    rest: pl.DataFrame | None = None
+    for frame in frames:
+        frame, skipped = frame.slice(skipped), max(skipped - frame.height, 0)
+        rest = frame if rest is None else pl.concat([rest, frame], how="vertical_relaxed")
+        while rest.height > size:
+            yield Step(rest.head(size))
+            rest = rest.slice(size)
+    assert rest is not None
+    yield Step(rest, ends=True)

@@ -1,0 +1,135 @@
+"""Puts screened events in time order for a release.
+
+The watermark follows unhidden events and the machine's clock. Each row is judged by the rows before
+it, so where the input was cut changes nothing. A hidden event is only ever carried along.
+"""
+
+import numpy as np
+import polars as pl
+
+from patternveil.events.areas import Mask
+from patternveil.events.frames import as_rows
+from patternveil.events.ordering import by_time
+from patternveil.events.schema import LINE
+from patternveil.privacy.findings import Findings
+from patternveil.privacy.keys import Key
+from patternveil.privacy.noise import keyed
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.release import END_OF_TIME, Release
+from patternveil.privacy.screening import HIDDEN_KIND, Screen
+from patternveil.privacy.snapshot import pack, unpack
+from patternveil.runtime.packing import bundled, frame_bytes, unbundled
+from patternveil.runtime.rejects import LATE, Rejects
+
+REPEATED = "it may be a repeat, as an earlier event has its subject, time and public values."
+WITHHELD = "its kind, or whether it needs noise, cannot be decided."
+
+
+class Gate:
+    def __init__(self, plan: Plan, key: Key, findings: Findings, saved: bytes | None) -> None:
+        self._plan, self._key, self._time = plan, key, plan.stream.time
+        self._screen = Screen(plan, findings)
+        self._release = Release(plan, keyed(key), findings)
+        self.blank = self._release.empty
+        self._slot = plan.presence.slot if plan.presence else None
+        self._is_unhidden = pl.col(HIDDEN_KIND).is_null() if self._slot else pl.lit(True)
+        self._micros = pl.col(self._time).to_physical()
+        # Telling repeats by protected values would leak them.
+        self._public = list(filter(plan.is_public, plan.event_schema.columns))
+        self.watermark = -END_OF_TIME
+        self._waiting = self._screen.rows(as_rows(self.blank, plan.stream, self.blank.columns))
+        # The public cells of events that a repeat could still tie with: all, and before a restart.
+        self._recent = self._earlier = self._waiting.select(self._public)
+        if saved:
+            state, *frames = unbundled(saved)
+            self._release.resume(fields := unpack(state, plan, key))
+            self.watermark = fields["watermark"]
+            self._waiting, self._recent, self._earlier = map(pl.read_ipc, frames)
+
+    def save(self) -> bytes:
+        state = pack(self._release.state() | {"watermark": self.watermark}, self._plan, self._key)
+        frames = (self._waiting, self._recent, self._earlier)
+        return bundled([state, *map(frame_bytes, frames)])
+
+    @property
+    def clock(self) -> int:
+        """Everything before this time has been released."""
+        return self._release.clock
+
+    @property
+    def ready(self) -> int:
+        """The number of unhidden events that nothing can overtake any more."""
+        is_ready = self._is_unhidden & (self._micros <= self.watermark)
+        return int(self._waiting.select(is_ready.sum()).item())
+
+    def screened(self, rows: pl.DataFrame, rejects: Rejects | None) -> pl.DataFrame:
+        screened = self._screen.rows(rows)
+        if rejects is not None and screened.height < rows.height:
+            rejects.add_rows(WITHHELD, rows.filter(~rows[LINE].is_in(screened[LINE].implode())))
+        return screened
+
+    def unhidden(self, screened: pl.DataFrame) -> pl.DataFrame:
+        return screened.filter(self._is_unhidden)
+
+    def advance(self, time: int) -> None:
+        self.watermark = max(self.watermark, time)
+
+    def expect_overlap(self) -> None:
+        """An input starts anew, so it may bring some of the latest events again."""
+        self._earlier = self._recent
+
+    def admit(
+        self, screened: pl.DataFrame, lateness: int | None, may_repeat: bool = False
+    ) -> list[tuple[str, pl.DataFrame]]:
+        """Take events in, and give back those that are refused, by cause.
+
+        With no `lateness`, only `advance` moves the watermark.
+        """
+        if screened.is_empty():
+            return []
+        times = screened[self._time].to_physical().to_numpy()
+        is_unhidden = screened.with_columns(__is=self._is_unhidden)["__is"].to_numpy()
+        marks = np.full(len(times), self.watermark)
+        if lateness is not None:
+            marks = np.maximum.accumulate(np.where(is_unhidden, times - lateness, -END_OF_TIME))
+            marks = np.maximum(marks, self.watermark)
+        is_late = times < marks
+        if self._slot:
+            # A hidden event is in time for as long as its slot is open.
+            is_late &= is_unhidden | (times // self._slot < marks // self._slot)
+        self.watermark = int(marks[-1])
+        is_repeat = self._repeats(screened, is_unhidden & ~is_late, may_repeat)
+        refused = [(LATE, is_late), (REPEATED, is_repeat)]
+        is_taken = ~(is_late | is_repeat)
+        taken = screened if is_taken.all() else screened.filter(is_taken)
+        self._waiting = by_time(pl.concat([self._waiting, taken], how="diagonal"), self._time)
+        can_tie = self._micros >= self.watermark
+        fresh = taken.filter(can_tie, self._is_unhidden).select(self._public)
+        self._recent = pl.concat([self._recent.filter(can_tie), fresh], rechunk=True)
+        self._earlier = self._earlier.filter(can_tie)
+        return [(cause, screened.filter(chosen)) for cause, chosen in refused if chosen.any()]
+
+    def _repeats(self, screened: pl.DataFrame, is_eligible: Mask, may_repeat: bool) -> Mask:
+        """A second copy of an event would get the next rank, and so a second noise."""
+        is_repeat = np.zeros(screened.height, dtype=bool)
+        known = self._recent if may_repeat else self._earlier
+        if may_repeat or known.height:
+            cells = screened.select(self._public).with_row_index("__row").filter(is_eligible)
+            new = cells.join(
+                known, on=self._public, how="anti", nulls_equal=True, maintain_order="left"
+            )
+            if may_repeat:
+                new = new.unique(self._public, keep="first")
+            is_repeat[is_eligible] = True
+            is_repeat[new["__row"].to_numpy()] = False
+        return is_repeat
+
+    def take(self, most: int | None = None) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Release the ready events, up to `most` unhidden ones. Returns them, then the release."""
+        waiting, until = self._waiting, self.watermark
+        count = waiting[self._time].to_physical().search_sorted(until, "right")
+        if most is not None and self.ready > most:
+            unhidden = waiting.with_columns(__is=self._is_unhidden)["__is"].arg_true()
+            count, until = int(unhidden[most - 1]) + 1, -END_OF_TIME
+        taken, self._waiting = waiting.head(count), waiting.slice(count).rechunk()
+        return taken, self._release.rows(taken, until)

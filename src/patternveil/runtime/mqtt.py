@@ -1,0 +1,373 @@
+"""MQTT 5 at QoS 1.
+
+A broker may drop what it has acknowledged, when it crashes or a queue is full. So consumers publish
+receipts, and a producer sends again what one of them lacks.
+"""
+
+import json
+import queue
+import socket
+import ssl
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from hashlib import sha256
+from typing import Any
+
+from patternveil.errors import InputError
+from patternveil.extras import needing_extra
+from patternveil.runtime.addresses import Address, Credentials
+from patternveil.runtime.inbox import Inbox
+from patternveil.runtime.records import json_object
+from patternveil.runtime.sinks import BrokerSink
+from patternveil.runtime.sources import Batch, Context, Reading
+
+with needing_extra("mqtt"):
+    from paho.mqtt.client import Client, MQTTMessage, MQTTv5
+    from paho.mqtt.enums import CallbackAPIVersion
+    from paho.mqtt.packettypes import PacketTypes
+    from paho.mqtt.properties import Properties
+    from paho.mqtt.subscribeoptions import SubscribeOptions
+
+RECEIPTS = "patternveil/receipts/"
+# How many of its latest messages a producer can send again.
+KEPT_MESSAGES = 200_000
+MOST_UNACKNOWLEDGED = 10_000
+MOST_UNCONFIRMED = 10_000
+SESSION_SECONDS = 30 * 86_400
+_PUBLISH_WINDOW = 1000
+_STATUS_SECONDS = 1.0
+_RECEIPT_SECONDS = 0.2
+_PARTING_SECONDS = 2.0
+_POLL_SECONDS = 0.02
+_PASSING_REFUSALS = ("Server unavailable", "Server busy", "Connection rate exceeded")
+
+
+def _properties(packet: int, **values: int) -> Properties:
+    properties = Properties(packet)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(properties, name, value)
+    return properties
+
+
+class _Connection:
+    """A client that reconnects with back-off. Its thread leaves faults for `check` to raise."""
+
+    def __init__(self, address: Address, context: Context, topic: str, *, is_input: bool) -> None:
+        self._address, self._topic, self._is_input = address, topic, is_input
+        self._note = context.settings.note
+        self._keeps_session = is_input and context.job.is_durable
+        owner = context.job.state.id + address.url if is_input else context.job.producer
+        self.client = Client(
+            CallbackAPIVersion.VERSION2,
+            client_id="pv" + sha256(owner.encode()).hexdigest()[:21],
+            protocol=MQTTv5,
+            manual_ack=is_input,
+        )
+        self.fault: str | None = None
+        self.largest_packet = 2**28
+        # Counts connections, as a packet's id means nothing on another.
+        self.generation = 0
+        self.subscribed_at: float | None = None
+        self._is_outage_noted = self._is_closing = False
+        self._secure(Credentials.find(address, context.settings.credentials))
+        self.client.on_socket_open = self._on_socket_open
+        self.client.on_connect, self.client.on_subscribe = self._on_connect, self._on_subscribe
+        self.client.on_connect_fail, self.client.on_disconnect = self._on_fail, self._on_disconnect
+
+    @property
+    def is_up(self) -> bool:
+        return self.subscribed_at is not None
+
+    def start(self) -> None:
+        properties = _properties(
+            PacketTypes.CONNECT,
+            ReceiveMaximum=MOST_UNACKNOWLEDGED,
+            SessionExpiryInterval=SESSION_SECONDS * self._keeps_session,
+        )
+        self.client.reconnect_delay_set(1, 30)
+        host, port = self._address.hosts[0]
+        self.client.connect_async(
+            host, port, keepalive=30, clean_start=not self._keeps_session, properties=properties
+        )
+        self.client.loop_start()
+
+    def close(self) -> None:
+        self._is_closing = True
+        self.client.disconnect()
+        # Paho's thread never ends while it holds messages for a broker that is away.
+        stopping = threading.Thread(target=self.client.loop_stop, daemon=True)
+        stopping.start()
+        stopping.join(_PARTING_SECONDS)
+
+    def check(self) -> None:
+        if self.fault:
+            raise InputError(f"{self._address.url}: {self.fault}")
+
+    def _secure(self, credentials: Credentials) -> None:
+        if credentials.username:
+            self.client.username_pw_set(credentials.username, credentials.password)
+        if not self._address.uses_tls:
+            return
+        try:
+            context = ssl.create_default_context(cafile=credentials.ca)
+            if credentials.certificate:
+                context.load_cert_chain(credentials.certificate, credentials.key, password="")
+        except ssl.SSLError as error:
+            raise InputError(
+                f"{self._address.url}: the ca, certificate or key is not PEM: {error.reason}."
+            ) from None
+        self.client.tls_set_context(context)
+
+    def _on_socket_open(self, _: Client, __: object, opened: Any) -> None:
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _on_connect(self, _: Client, __: object, ___: object, reason: Any, given: Any) -> None:
+        if reason.is_failure:
+            if str(reason) not in _PASSING_REFUSALS:
+                self.fault = f"the broker refused to connect: {reason}. Check the credentials."
+            return
+        self.generation += 1
+        self.largest_packet = getattr(given, "MaximumPacketSize", self.largest_packet)
+        # A retained event would be read again at each connection.
+        retained = (
+            SubscribeOptions.RETAIN_DO_NOT_SEND
+            if self._is_input
+            else SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE
+        )
+        try:
+            options = SubscribeOptions(qos=1, retainHandling=retained)
+            self.client.subscribe(self._topic, options=options)
+        except ValueError:
+            self.fault = "this is no topic filter. A + or # must be a whole level, and # the last."
+
+    def _on_subscribe(self, _: Client, __: object, ___: int, reasons: Any, ____: object) -> None:
+        if reasons[0].is_failure:
+            self.fault = f"the broker refused a subscription to {self._topic}: {reasons[0]}."
+            return
+        self.subscribed_at = time.monotonic()
+        if self._is_input or self._is_outage_noted:
+            self._note(f"{self._address.url}: connected.")
+        self._is_outage_noted = False
+
+    def _on_fail(self, *_: object) -> None:
+        error = sys.exception()
+        if isinstance(error, ssl.SSLCertVerificationError):
+            self.fault = (
+                f"the broker's certificate is not trusted: {error.verify_message}. Give the file "
+                "of its authority as ca in the credentials."
+            )
+        else:
+            self._note_outage(getattr(error, "strerror", None) or str(error))
+
+    def _on_disconnect(self, *_: object) -> None:
+        self.subscribed_at = None
+        self.generation += 1
+        self._note_outage("the connection was lost")
+
+    def _note_outage(self, cause: str) -> None:
+        if not (self._is_outage_noted or self._is_closing or self.fault):
+            self._is_outage_noted = True
+            self._note(f"{self._address.url}: {cause}. Trying again.")
+
+
+class MqttSource:
+    is_exhausted = False
+
+    def __init__(
+        self,
+        address: Address,
+        reading: Reading,
+        context: Context,
+        saved: dict[str, Any],
+        keeps_order: bool,
+    ) -> None:
+        self.name = address.url
+        self._inbox = Inbox(
+            self.name, reading, context, saved, can_ask=True, keeps_order=keeps_order
+        )
+        self._arrived: queue.Queue[tuple[int, MQTTMessage]] = queue.Queue(2 * MOST_UNACKNOWLEDGED)
+        self._unacknowledged: list[tuple[int, MQTTMessage]] = []
+        self._next_receipts = 0.0
+        self._is_closed = self.is_behind = self.is_current = False
+        self._is_stored = True
+        self._connection = _Connection(address, context, address.topic, is_input=True)
+        self._connection.client.on_message = self._on_message
+        self._connection.start()
+
+    def _on_message(self, _: Client, __: object, message: MQTTMessage) -> None:
+        # Waiting here stops reading from the socket, which is the only brake on QoS 0.
+        while not self._is_closed:
+            with suppress(queue.Full):
+                return self._arrived.put((self._connection.generation, message), timeout=0.1)
+        return None
+
+    def read(self) -> list[Batch]:
+        self._connection.check()
+        since = self._connection.subscribed_at
+        taken = [self._arrived.get() for _ in range(self._arrived.qsize())]
+        self._unacknowledged += taken
+        self._is_stored = False
+        payloads = (bytes(each.payload) for _, each in taken if not each.topic.startswith(RECEIPTS))
+        batches = self._inbox.accept(payloads, since is not None)
+        # MQTT cannot say whether more is queued. A full window, or a young connection, hints so.
+        is_settled = since is not None and time.monotonic() > since + _PARTING_SECONDS
+        is_flooded = len(taken) >= MOST_UNACKNOWLEDGED // 100
+        self.is_current = is_settled and not is_flooded and not self._inbox.has_gaps
+        return batches
+
+    def position(self) -> dict[str, Any]:
+        return self._inbox.position()
+
+    def acknowledge(self) -> None:
+        for generation, message in self._unacknowledged:
+            if generation == self._connection.generation:
+                self._connection.client.ack(message.mid, message.qos)
+        self._unacknowledged.clear()
+        self._is_stored = True
+        if self._connection.is_up and time.monotonic() >= self._next_receipts:
+            self._send_receipts()
+
+    def close(self) -> None:
+        """A producer may be waiting for the last receipt, so it is worth a short wait."""
+        self._is_closed = True
+        deadline = time.monotonic() + _PARTING_SECONDS
+        if self._is_stored and self._inbox.confirm_all():
+            while not self._connection.is_up and time.monotonic() < deadline:
+                time.sleep(_POLL_SECONDS)
+            for receipt in self._send_receipts():
+                with suppress(RuntimeError):
+                    receipt.wait_for_publish(max(deadline - time.monotonic(), _POLL_SECONDS))
+        self._connection.close()
+
+    def _send_receipts(self) -> list[Any]:
+        """A receipt is retained for a producer that is away. A request is not, as it goes stale."""
+        self._next_receipts = time.monotonic() + _RECEIPT_SECONDS
+        expiring = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=SESSION_SECONDS)
+        return [
+            self._connection.client.publish(
+                RECEIPTS + producer,
+                json.dumps({"patternveil": 1, "have": have, "resend": is_wanted}),
+                qos=1,
+                retain=not is_wanted,
+                properties=expiring,
+            )
+            for producer, have, is_wanted in self._inbox.receipts()
+        ]
+
+
+class MqttSink(BrokerSink):
+    def __init__(self, address: Address, context: Context, plan: str | None) -> None:
+        if {"+", "#"} & set(address.topic):
+            raise InputError(f"{address.url}: an output's topic cannot hold + or #.")
+        super().__init__(context, plan)
+        self._address, self._context = address, context
+        self._requests: deque[int] = deque(maxlen=1000)
+        self._confirmed = 0
+        self._acknowledged: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._last_sent = self._last_request = 0.0
+        self._connection = _Connection(
+            address, context, RECEIPTS + self.job.producer, is_input=False
+        )
+        self._connection.client.on_message = self._on_receipt
+        self._connection.client.on_publish = self._on_publish
+        self._connection.start()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def needed_from(self) -> int:
+        return self.job.delivered - KEPT_MESSAGES
+
+    def deliver(self) -> None:
+        job = self.job
+        while self._may_go_on():
+            position = self._first_wanted()
+            if position < job.written and self._connection.is_up:
+                self._publish_from(position)
+                continue
+            self._send_status()
+            is_ahead = job.written - self._confirmed > MOST_UNCONFIRMED
+            if position == job.written and not (is_ahead and self._context.settings.confirmed):
+                return
+            time.sleep(_POLL_SECONDS)
+
+    def settle(self) -> None:
+        """Stay for a consumer's receipt, as one that lacks messages needs the producer."""
+        self._last_request = time.monotonic()
+        while self._confirmed < self.job.written and self._may_go_on():
+            self.deliver()
+            if not self._connection.is_up:
+                self._last_request = time.monotonic()
+            is_quiet = time.monotonic() > self._last_request + _PARTING_SECONDS
+            if is_quiet and not self._context.settings.confirmed:
+                return
+            time.sleep(_POLL_SECONDS)
+
+    def _may_go_on(self) -> bool:
+        self._connection.check()
+        self._context.metrics["output_connected"] = self._connection.is_up
+        return not self._context.is_stopping()
+
+    def _first_wanted(self) -> int:
+        """A request moves the sending back, as far as messages are kept."""
+        while self._requests:
+            have = self._requests.popleft()
+            if have < self.job.oldest:
+                self._send_status(at_once=True)
+            self.job.delivered = min(self.job.delivered, max(have, self.job.oldest))
+        return self.job.delivered
+
+    def _publish_from(self, position: int) -> None:
+        messages = self.messages_after(position)
+        topic, client = self._address.topic, self._connection.client
+        size = max(map(len, messages)) + len(topic.encode()) + 10
+        if size > self._connection.largest_packet:
+            raise InputError(
+                f"{self._address.url}: a packet has up to {size:,} bytes, and the broker takes "
+                f"{self._connection.largest_packet:,}. Raise its limit, and run this again."
+            )
+        # Paho reports each status as published too, and its id will be used again.
+        while not self._acknowledged.empty():
+            self._acknowledged.get()
+        for start in range(0, len(messages), _PUBLISH_WINDOW):
+            window = messages[start : start + _PUBLISH_WINDOW]
+            mids = {client.publish(topic, message, qos=1).mid for message in window}
+            if not self._await_acknowledgements(mids):
+                return
+            self.job.delivered += len(window)
+            self._last_sent = self._last_request = time.monotonic()
+
+    def _await_acknowledgements(self, mids: set[int]) -> bool:
+        """Paho sends unacknowledged messages again by itself when it has reconnected."""
+        while mids:
+            try:
+                mids.discard(self._acknowledged.get(timeout=_POLL_SECONDS))
+            except queue.Empty:
+                if not self._may_go_on():
+                    return False
+        self._connection.check()
+        return True
+
+    def _send_status(self, at_once: bool = False) -> None:
+        """At QoS 0, so that none piles up for a consumer that is away."""
+        is_due = at_once or time.monotonic() > self._last_sent + _STATUS_SECONDS
+        if is_due and self.job.delivered and self._connection.is_up:
+            self._last_sent = time.monotonic()
+            status = self.envelope.status(self.job.delivered, self.job.oldest + 1)
+            self._connection.client.publish(self._address.topic, status)
+
+    def _on_publish(self, _: Client, __: object, mid: int, reason: Any, ___: object) -> None:
+        if reason.is_failure:
+            self._connection.fault = f"the broker refused a message: {reason}."
+        self._acknowledged.put(mid)
+
+    def _on_receipt(self, _: Client, __: object, message: MQTTMessage) -> None:
+        receipt = json_object(bytes(message.payload)) or {}
+        with suppress(KeyError, TypeError, ValueError, OverflowError):
+            have = int(receipt["have"])
+            self._confirmed = max(self._confirmed, have)
+            if receipt.get("resend") is True:
+                self._requests.append(have)

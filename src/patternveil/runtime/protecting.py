@@ -1,0 +1,156 @@
+"""Running a protector: live or on finite files, with a state and its ledger."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.events.datasets import Recording
+from patternveil.events.schema import LINE
+from patternveil.events.sources import Progress
+from patternveil.privacy.findings import Finding, Findings
+from patternveil.privacy.keys import Key
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.protector import Protector
+from patternveil.privacy.release import END_OF_TIME
+from patternveil.privacy.snapshot import key_fingerprint, plan_fingerprint
+from patternveil.runtime.addresses import is_broker
+from patternveil.runtime.driving import LEFT_OPEN, digest_of, drive, running, send_finite
+from patternveil.runtime.endpoints import Inputs, open_sink
+from patternveil.runtime.gate import Gate
+from patternveil.runtime.ledger import Ledger
+from patternveil.runtime.settings import Settings, now
+from patternveil.runtime.sinks import Step
+from patternveil.runtime.sources import Batch, Context, Reading, with_times
+from patternveil.runtime.state import Parts
+
+_CLOCK_MESSAGE_SECONDS = 1.0
+
+
+def run_protector(
+    plan: Plan, key: Key, settings: Settings, progress: Progress | None = None
+) -> list[Finding]:
+    """Returns what was wrong with the input, for the producer's eyes."""
+    if not settings.is_live:
+        protector = Protector(plan, key)
+        with protecting(plan, key, settings, "embedded") as (context, ledger):
+            released = protector.protect_files(settings.inputs, progress=progress)
+            release_finite(released, plan, context, ledger)
+        return protector.findings
+    _check_live(settings)
+    findings = Findings()
+    with protecting(plan, key, settings, "embedded") as (context, ledger):
+        flow = ProtectFlow(plan, key, findings, context)
+        drive(flow, context, open_sink(context, plan_fingerprint(plan)), ledger)
+    return findings.listed()
+
+
+def _check_live(settings: Settings) -> None:
+    has_broker = any(map(is_broker, settings.inputs))
+    if has_broker and not settings.state:
+        raise InputError(
+            "a protector that reads from a broker needs a state, or a restart could give an event "
+            "a second noise. Add --state DIR."
+        )
+    if (has_broker or settings.follow) and len(settings.inputs) > 1:
+        raise InputError(
+            "a protector follows one input, as the bytes in each would decide how several "
+            "interleave. Run a protector for each."
+        )
+
+
+@contextmanager
+def protecting(
+    plan: Plan, key: Key, settings: Settings, engine: str
+) -> Iterator[tuple[Context, Ledger]]:
+    """A live stream is one job whatever its inputs are. Finite files are known by their content."""
+    is_recorded = settings.state is not None and not settings.is_live
+    content = digest_of(settings.inputs) if is_recorded else None
+    purpose = ["protect", plan_fingerprint(plan), key_fingerprint(key), content or engine]
+    with running(settings, purpose) as context:
+        yield context, Ledger(context.job.state, plan, key, content or context.job.id, settings)
+
+
+def release_finite(
+    released: Iterable[pl.DataFrame], plan: Plan, context: Context, ledger: Ledger
+) -> None:
+    """The whole release is entered in the ledger first, so that a refusal leaves no output."""
+    if context.job.is_durable:
+        released = Recording(released)
+        ledger.record(released)
+    send_finite(released, context, plan_fingerprint(plan))
+
+
+class ProtectFlow:
+    """A step holds all that has come, or with a backlog a fixed number of unhidden events."""
+
+    is_paced = True
+
+    def __init__(self, plan: Plan, key: Key, findings: Findings, context: Context) -> None:
+        self._context, self._settings = context, context.settings
+        self._gate = Gate(plan, key, findings, context.job.part("protector"))
+        self._reading = Reading(plan.stream, plan.event_schema.columns, context.rejects.pending)
+        self._inputs = Inputs(self._reading, context, keeps_order=True)
+        self.blank = self._gate.blank
+        self.is_behind = self.is_done = self._has_changed = False
+        self._next_clock_message = 0.0
+
+    def step(self, most_rows: int) -> Step | None:
+        gate, inputs, settings = self._gate, self._inputs, self._settings
+        while gate.ready <= most_rows and not inputs.is_exhausted:
+            for _, batch in inputs.read():
+                self._admit(batch)
+            if not inputs.is_behind or self._context.is_stopping():
+                break
+        is_clock_due = settings.wall_clock and time.monotonic() >= self._next_clock_message
+        if inputs.is_exhausted and settings.finishes:
+            gate.advance(END_OF_TIME)
+        elif settings.wall_clock and inputs.is_current:
+            gate.advance(now() - settings.lateness)
+        ready, clock = gate.ready, gate.clock
+        self.is_behind = ready > most_rows
+        self.is_done = inputs.is_exhausted and not self.is_behind
+        if self.is_done and gate.watermark < END_OF_TIME:
+            settings.note(LEFT_OPEN)
+        if not ready and clock == gate.watermark:
+            return None
+        self._has_changed = True
+        released = gate.take(most_rows)[1]
+        if gate.clock == END_OF_TIME:
+            return Step(released, ends=True)
+        if is_clock_due:
+            self._next_clock_message = time.monotonic() + _CLOCK_MESSAGE_SECONDS
+        return Step(released, gate.clock if is_clock_due else None)
+
+    def _admit(self, batch: Batch) -> None:
+        gate, rejects = self._gate, self._reading.rejects
+        rows = with_times(batch.rows, self._reading, self._settings.ahead)
+        if rows.is_empty():
+            return
+        if gate.watermark == END_OF_TIME:
+            raise InputError(
+                f"{self._settings.state}: this stream was ended with --finish, and new events have "
+                "come. Name another output to begin a new stream."
+            )
+        self._has_changed = True
+        if batch.starts_anew:
+            gate.expect_overlap()
+        screened = gate.screened(rows, rejects)
+        for cause, refused in gate.admit(screened, self._settings.lateness, batch.may_repeat):
+            rejects.add_rows(cause, rows.filter(rows[LINE].is_in(refused[LINE].implode())))
+
+    def changes(self) -> Parts:
+        has_changed, self._has_changed = self._has_changed, False
+        return {
+            **self._inputs.changes(),
+            **({"protector": self._gate.save()} if has_changed else {}),
+        }
+
+    def acknowledge(self) -> None:
+        self._inputs.acknowledge()
+
+    def publish_metrics(self) -> None:
+        if abs(self._gate.clock) < END_OF_TIME:
+            self._context.metrics["clock_seconds"] = self._gate.clock / 1e6

@@ -1,0 +1,71 @@
+"""What to match, and how: on events as they are, or through a decoder."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import polars as pl
+
+from patternveil.consumer.decoder import Decoder
+from patternveil.consumer.decoding import DecodingMatcher, decode_files
+from patternveil.engine.columns import Columns
+from patternveil.engine.compiled import MAX_HELD_EVENTS, MAX_PARTIAL_MATCHES, compile_targets
+from patternveil.engine.files import match_files
+from patternveil.engine.matcher import Matcher
+from patternveil.errors import InputError
+from patternveil.events.schema import Stream
+from patternveil.events.sources import Progress
+from patternveil.query.targets import Targets
+from patternveil.runtime.rejects import Rejects
+
+AnyMatcher = Matcher | DecodingMatcher
+OnLate = Callable[[pl.DataFrame], object]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    targets: Targets
+    decoder: Decoder | None = None
+
+    @property
+    def stream(self) -> Stream:
+        return self.decoder.plan.stream if self.decoder else self.targets.stream
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.decoder.plan.event_schema.columns if self.decoder else self.targets.columns
+
+    @property
+    def fingerprint(self) -> list[object]:
+        compiled = compile_targets(self.targets, MAX_PARTIAL_MATCHES, MAX_HELD_EVENTS)
+        return [compiled.fingerprint, self.decoder and self.decoder.to_json()]
+
+    def matches_in(self, paths: Sequence[str], progress: Progress | None) -> Iterator[pl.DataFrame]:
+        if self.decoder:
+            return decode_files(self.decoder, list(paths), progress=progress)
+        return match_files(self.targets, paths, progress=progress)
+
+    def matcher(
+        self, lateness: int | None, on_late: OnLate | None = None, saved: bytes | None = None
+    ) -> AnyMatcher:
+        allowed = None if lateness is None else timedelta(microseconds=lateness)
+        if self.decoder and saved:
+            return DecodingMatcher.restore(self.decoder, saved, on_late=on_late)
+        if self.decoder:
+            return DecodingMatcher(self.decoder, lateness=allowed, on_late=on_late)
+        if saved:
+            return Matcher.restore(self.targets, saved, on_late=on_late)
+        return Matcher(self.targets, lateness=allowed, on_late=on_late)
+
+    def readable(self, rows: pl.DataFrame, rejects: Rejects) -> pl.DataFrame:
+        """The rows that a matcher can take. Halving finds the others, so few cost little."""
+        try:
+            if not self.decoder:
+                Columns(self.targets).of_rows(rows)
+            return rows
+        except InputError as error:
+            if rows.height == 1:
+                rejects.add_rows(str(error).rpartition(", column ")[2], rows)
+                return rows.clear()
+        halves = rows.head(rows.height // 2), rows.slice(rows.height // 2)
+        return pl.concat([self.readable(half, rejects) for half in halves])

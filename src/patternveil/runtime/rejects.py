@@ -1,0 +1,80 @@
+"""Records that a live stream sets aside. They are raw, so their file is private to its owner."""
+
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from patternveil.events.frames import place
+from patternveil.events.schema import FILE, LINE
+from patternveil.runtime.settings import Note
+
+VERSION = 1
+LATE = "it came later than --lateness allows."
+_MOST_CAUSES_NOTED = 10
+
+
+class Reject(NamedTuple):
+    where: str
+    cause: str
+    record: object
+
+
+class Rejects(list[Reject]):
+    """Those that have not been written down yet."""
+
+    def add(self, where: str, cause: str, record: bytes) -> None:
+        self.append(Reject(where, cause, record.decode(errors="backslashreplace").rstrip("\r\n")))
+
+    def add_rows(self, cause: str, rows: pl.DataFrame) -> None:
+        for at, record in enumerate(rows.drop(FILE, LINE, strict=False).iter_rows(named=True)):
+            self.append(Reject(place(rows, at) if LINE in rows else "an event", cause, record))
+
+    def without(self, rows: pl.DataFrame, is_bad: pl.Series, cause: str) -> pl.DataFrame:
+        """The good rows. The others are added."""
+        if not is_bad.any():
+            return rows
+        self.add_rows(cause, rows.filter(is_bad))
+        return rows.filter(~is_bad)
+
+
+class RejectFile:
+    def __init__(self, path: Path | None, note: Note) -> None:
+        self._path, self._note = path, note
+        self._noted: set[str] = set()
+        self.pending = Rejects()
+        self.count = 0
+        # A path that cannot be written is found now, and not at the first bad record.
+        self._write("")
+
+    def flush(self) -> None:
+        if not self.pending:
+            return
+        entries = ({"version": VERSION} | each._asdict() for each in self.pending)
+        self._write("".join(json.dumps(entry, default=str) + "\n" for entry in entries))
+        for where, cause, _ in self.pending:
+            if cause not in self._noted and len(self._noted) < _MOST_CAUSES_NOTED:
+                self._noted.add(cause)
+                self._note(f"{where}: set aside: {cause}")
+        self.count += len(self.pending)
+        self.pending.clear()
+
+    def summarise(self) -> None:
+        if self.count:
+            kept = f" in {self._path}." if self._path else ". Add --rejects FILE to keep them."
+            self._note(f"{self.count:,} record{'s' * (self.count > 1)} set aside{kept}")
+
+    def _write(self, text: str) -> None:
+        if not self._path:
+            return
+        descriptor = os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+        try:
+            with os.fdopen(descriptor, "w") as file:
+                file.write(text)
+                file.flush()
+                if text and self._path.is_file():
+                    os.fsync(descriptor)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self._path) from None

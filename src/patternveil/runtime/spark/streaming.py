@@ -1,0 +1,166 @@
+"""Folders that files arrive in, on Structured Streaming.
+
+Spark's checkpoint holds the files that were read and each bucket's state. Its watermark and
+timeouts are not used: every file tells every bucket the clock, exactly and from unhidden events.
+A micro-batch's output is stored in our own state before Spark may commit it.
+"""
+
+import json
+import queue
+import re
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.extras import needing_extra
+from patternveil.files import write_text
+from patternveil.privacy.findings import Findings
+from patternveil.runtime.driving import LEFT_OPEN
+from patternveil.runtime.sinks import Step
+from patternveil.runtime.sources import Context
+from patternveil.runtime.spark.batch import frames_in, in_output_order
+from patternveil.runtime.spark.session import bucket_count, spark_session
+from patternveil.runtime.spark.tasks import Tasks
+from patternveil.runtime.spark.work import Work
+from patternveil.runtime.state import Parts
+
+with needing_extra("spark"):
+    import pandas  # type: ignore[import-untyped]
+    from pyspark.sql import DataFrame, SparkSession
+
+_LISTING = "path string, modificationTime timestamp, length long, content binary"
+# By default Spark passes over files that are a week older than the newest.
+_FILE_OPTIONS = {"maxFileAge": "36500d", "maxFilesPerTrigger": "1000"}
+
+
+class SparkFlow:
+    """Each step is a micro-batch, which Spark's thread hands over and then waits on."""
+
+    is_behind = False
+
+    def __init__(self, work: Work, context: Context, findings: Findings, is_paced: bool) -> None:
+        self._context, self._findings, settings = context, findings, context.settings
+        self.blank, self.is_paced, self.is_done = work.blank, is_paced, False
+        assert settings.state
+        for name in settings.inputs:
+            if not Path(name).is_dir():
+                raise InputError(f"{name}: Spark streams from a folder that whole files arrive in.")
+        folders = [str(Path(name).absolute()) for name in settings.inputs]
+        folder = settings.state.absolute() / f"spark-{context.job.id}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        (folder / "end").mkdir(exist_ok=True)
+        self._end_mark = folder / "end" / "end"
+        session = context.resources.enter_context(spark_session(settings))
+        self._progress = context.job.json_part("spark") or {
+            "folders": folders,
+            "buckets": bucket_count(session, settings),
+            "batch": -1,
+        }
+        if self._progress["folders"] != folders:
+            known = ", ".join(self._progress["folders"])
+            raise InputError(f"{settings.state}: this stream reads {known}. Name the same folders.")
+        # Spark's checkpoint rests on these, so they are stored before it exists.
+        context.job.commit({"spark": json.dumps(self._progress).encode()}, can_go_on=True)
+        self._handed: queue.SimpleQueue[tuple[int, list[bytes], bool]] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self._is_answer_due = False
+        self._ended: Future[None] = Future()
+        if self._progress.get("ended"):
+            settings.note("this stream was ended with --finish, so no more files are read.")
+            self.is_done = True
+            return
+        tasks = Tasks(work, self._progress["buckets"], settings.lateness, settings.ahead)
+        output = _output(session, tasks, folders, str(self._end_mark.parent))
+        writer = output.writeStream.option("checkpointLocation", str(folder / "checkpoint"))
+        self._query = writer.foreachBatch(self._hand_over).start()
+        context.resources.callback(self._stop)
+        threading.Thread(target=self._await_end, daemon=True).start()
+
+    def step(self, most_rows: int) -> Step | None:
+        if self._ended.done():
+            self._ended.result()
+            self.is_done = True
+            if not self._context.settings.finish:
+                self._context.settings.note(LEFT_OPEN)
+        if self._handed.empty():
+            return None
+        number, parcels, ends = self._handed.get()
+        self._is_answer_due = True
+        if number <= self._progress["batch"]:
+            return None
+        frames = list(frames_in(parcels, self._findings, self._context.rejects.pending))
+        self._progress |= {"batch": number, "ended": ends}
+        rows = in_output_order(pl.concat(frames, how="vertical_relaxed")) if frames else self.blank
+        return Step(rows, ends=ends)
+
+    def changes(self) -> Parts:
+        return {"spark": json.dumps(self._progress).encode()} if self._is_answer_due else {}
+
+    def acknowledge(self) -> None:
+        if self._is_answer_due:
+            self._is_answer_due = False
+            self._answers.put(True)
+
+    def publish_metrics(self) -> None:
+        pass
+
+    def _hand_over(self, batch: DataFrame, number: int) -> None:
+        rows = batch.collect()
+        self._handed.put((number, [bytes(r.parcel) for r in rows], any(r.ends for r in rows)))
+        if not self._answers.get():
+            raise InterruptedError("stopped before the micro-batch was stored")
+
+    def _await_end(self) -> None:
+        try:
+            if self._context.settings.follow:
+                self._query.awaitTermination()
+            self._query.processAllAvailable()
+            if self._context.settings.finish:
+                write_text(self._end_mark, "end\n")
+                self._query.processAllAvailable()
+            self._ended.set_result(None)
+        except Exception as error:
+            self._ended.set_exception(error)
+
+    def _stop(self) -> None:
+        self._answers.put(False)
+        self._query.stop()
+
+
+def _output(session: SparkSession, tasks: Tasks, folders: list[str], end: str) -> DataFrame:
+    def listing(folder: str) -> DataFrame:
+        reader = session.readStream.format("binaryFile").schema(_LISTING).options(**_FILE_OPTIONS)
+        columns = "path", "unix_micros(modificationTime) AS rank", f"{folder == end} AS ends"
+        return reader.load(re.sub(r"[][{}*?\\]", r"\\\g<0>", folder)).selectExpr(*columns)
+
+    def deal(listings: Iterable[Any]) -> Iterator[Any]:
+        for path, rank, ends in (row for each in listings for row in each.itertuples(index=False)):
+            dealt = (
+                tasks.ending() if ends else tasks.deal(int(rank), url2pathname(urlsplit(path).path))
+            )
+            while some := [(*each, ends) for each in islice(dealt, len(tasks.all_buckets))]:
+                yield pandas.DataFrame(some, columns=["bucket", "parcel", "ends"])
+
+    def run(key: Any, given: Iterable[Any], state: Any) -> Iterator[Any]:
+        rows = pandas.concat(given)
+        saved = bytes(state.get[0]) if state.exists else None
+        parcels, saved = tasks.run(int(key[0]), rows["parcel"], saved)
+        if saved:
+            state.update((saved,))
+        yield pandas.DataFrame({"parcel": parcels, "ends": bool(rows["ends"].any())})
+
+    session.conf.set("spark.sql.shuffle.partitions", str(len(tasks.all_buckets)))
+    files = reduce(lambda some, more: some.union(more), map(listing, [*folders, end]))
+    dealt = files.mapInPandas(deal, "bucket int, parcel binary, ends boolean")
+    return dealt.groupBy("bucket").applyInPandasWithState(
+        run, "parcel binary, ends boolean", "saved binary", "append", "NoTimeout"
+    )

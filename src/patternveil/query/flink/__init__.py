@@ -1,0 +1,1 @@
+"""Targets as Flink SQL that finds the same matches."""

@@ -2,11 +2,11 @@
 
 import random
 
+import numpy as np
 import polars as pl
 
-from patternveil import Key, Policy
-from patternveil.planning.assembly import blank_plan, with_budgets
-from patternveil.planning.budgets import BudgetSpace
+from patternveil import Key, Policy, Targets
+from patternveil.planning.assembly import blank_plan, with_even_split
 
 KEY = Key(bytes(range(32)))
 
@@ -74,8 +74,8 @@ query = "PATTERN (A B) DEFINE A AS drug = 'a', B AS place IN AREA 'clinic'"
 def even_plan(policy, epsilon=None):
     """The even split over all channels, made without loading the matcher."""
     policy = Policy.parse(policy) if isinstance(policy, str) else policy
-    plan = blank_plan(policy if epsilon is None else policy.with_epsilon(epsilon), "uniform")
-    return with_budgets(plan, BudgetSpace(plan).filled([1.0] * len(plan.channels)))
+    policy = policy if epsilon is None else policy.with_epsilon(epsilon)
+    return with_even_split(blank_plan(policy, "uniform"))
 
 
 def ward_events(seed, count, dirty=True):
@@ -107,3 +107,43 @@ def ward_events(seed, count, dirty=True):
             }
         )
     return pl.DataFrame(rows, schema=dict.fromkeys(rows[0], pl.String))
+
+
+SENSORS = """
+stream = {subject = "who", time = "at"}
+attributes.x = {type = "number", min = 0, max = 20, step = 1}
+attributes.y = {type = "number", min = 0, max = 20, step = 1}
+attributes.z = {type = "number", min = 0, max = 20, step = 1}
+attributes.mood = {type = "category", values = ["calm", "busy", "tired", "ill"]}
+[private.alarm]
+epsilon = 3.0
+query = "PATTERN (A) DEFINE A AS x > 15 AND y > 15 AND z > 15 AND mood = 'ill'"
+"""
+
+
+def sensor_events(seed, subjects=40, steps=100, stay=0.95):
+    """Rows for SENSORS. Each value lasts with chance `stay`, and is otherwise drawn anew."""
+    random = np.random.default_rng(seed)
+
+    def lasting(size):
+        changes = random.random((steps, subjects)) > stay
+        since = np.maximum.accumulate(changes * np.arange(steps)[:, None])
+        return np.take_along_axis(random.integers(size, size=(steps, subjects)), since, 0).ravel()
+
+    return pl.DataFrame(
+        {
+            "who": np.tile(np.arange(subjects), steps).astype(str),
+            "at": np.repeat(np.arange(steps), subjects),
+            **{name: lasting(21).astype(float) for name in "xyz"},
+            "mood": np.array(["calm", "busy", "tired", "ill"])[lasting(4)],
+        }
+    )
+
+
+def targets_text(**queries):
+    tables = (f"[target.{name}]\nquery = '''{query} '''\n" for name, query in queries.items())
+    return 'stream = {subject = "who", time = "at"}\n' + "".join(tables)
+
+
+def targets_of(inherit=None, **queries):
+    return Targets.parse(targets_text(**queries), inherit=inherit)

@@ -66,7 +66,7 @@ def test_a_fault_is_reported_at_its_line(old, new, message):
         ('time = "at"', "", "stream.time: missing"),
         ('missing = ["NA"]', 'missing = ["a"]', "'a' is also under missing"),
         ("[stream]", "version = 2\n[stream]", "version: must be 1"),
-        ("[stream]", "[stream", "not valid TOML.*line 2"),
+        ("[stream]", "[stream", "line 2: not valid TOML"),
     ],
 )
 def test_a_fault_names_its_key_and_its_mend(old, new, message):

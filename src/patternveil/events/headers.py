@@ -20,7 +20,7 @@ HEAD_LINES = 40
 MAX_COLUMNS = 16_384
 
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w"\r\n])"?[\r\n]*', re.IGNORECASE | re.ASCII)
-_DATE = re.compile(r"\d[-/. ]\w{1,9}[-/. ]\d|\d:\d\d")
+LOOKS_LIKE_TIME = re.compile(r"\d[-/. ]\w{1,9}[-/. ]\d|\d:\d\d")
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,9 @@ def _starts_with_event(cells: Sequence[str], stream: Stream) -> bool:
     if stream.columns is None or len(cells) != len(stream.columns):
         return False
     time = cells[find_columns([stream.time], stream.columns, "[stream] columns")[0]]
-    return not re.search(r"[;\t|]", time) and bool(_DATE.search(time) or time[:1].isdigit())
+    return not re.search(r"[;\t|]", time) and bool(
+        LOOKS_LIKE_TIME.search(time) or time[:1].isdigit()
+    )
 
 
 def _fit(cells: Sequence[str], stream: Stream) -> tuple[bool, int]:
@@ -167,7 +169,8 @@ def _past_row_names(layout: Layout, lines: Sequence[str]) -> Layout:
     if 2 * len(longer) <= len(rows):
         return layout
     here, beyond = (
-        any(_DATE.search(cells[at]) for _, cells in longer) for at in (layout.time, layout.time + 1)
+        any(LOOKS_LIKE_TIME.search(cells[at]) for _, cells in longer)
+        for at in (layout.time, layout.time + 1)
     )
     has_row_names = beyond
     if here == beyond:

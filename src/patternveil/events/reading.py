@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
@@ -82,11 +83,14 @@ def _noting_absent(pieces: Iterator[pl.DataFrame], name: str) -> Iterator[pl.Dat
         note(f"{name}: no event has a value for {column!r}. Check its spelling.")
 
 
+def parquet_columns(path: str) -> list[str]:
+    with _parquet(path) as table:
+        return table.collect_schema().names()
+
+
 def _read_parquet(path: str, wanted: Sequence[str], progress: Progress) -> Iterator[pl.DataFrame]:
-    try:
+    with _parquet(path) as table:
         size = Path(path).stat().st_size
-        # Made absolute, so that Polars never takes the name for a URL.
-        table = pl.scan_parquet(Path(path).absolute(), glob=False)
         positions = find_columns(wanted, table.collect_schema().names(), path)
         chosen = table.select(pl.nth(at).alias(n) for n, at in zip(wanted, positions, strict=True))
         height = table.select(pl.len()).collect().item()
@@ -94,6 +98,13 @@ def _read_parquet(path: str, wanted: Sequence[str], progress: Progress) -> Itera
             rows = chosen.slice(start, PIECE_ROWS).collect()
             yield with_origin(rows, path, start + 1)
             progress(size * rows.height // height)
+
+
+@contextmanager
+def _parquet(path: str) -> Iterator[pl.LazyFrame]:
+    try:
+        # Made absolute, so that Polars never takes the name for a URL.
+        yield pl.scan_parquet(Path(path).resolve(strict=True), glob=False)
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"{path}: cannot be read as Parquet: {cause}.") from None

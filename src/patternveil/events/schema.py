@@ -28,8 +28,12 @@ def fold(text: str) -> str:
     return plain.strip(PADDING).casefold()
 
 
+def is_usable_name(name: str) -> bool:
+    return bool(fold(name)) and not name.startswith(("__", "^")) and name != "*"
+
+
 def _usable_name(name: str) -> str:
-    if not fold(name) or name.startswith(("__", "^")) or name == "*":
+    if not is_usable_name(name):
         raise ValueError(f"{name!r} cannot name a column. Rename the column.")
     return name
 

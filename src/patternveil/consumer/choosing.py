@@ -79,10 +79,12 @@ class Chooser:
             return gain > 0
 
         inexact = [name for name, each in as_released.items() if each.f1 < 1]
+        fallbacks: dict[str, list[tuple[Rules, Agreement]]] = {}
         for name in inexact:
             starts = [self._start(decoder, trials[0], name, favour) for favour in _FAVOURS]
             tried = [(start, self._tried(decoder, trials, name, start)) for start in starts]
             rules[name], scores[name] = max(tried, key=lambda entry: entry[1].f1)
+            fallbacks[name] = [*tried, ({}, as_released[name])]
         for step, name in product(steps, inexact):
             for track, chosen, sign in _moves(rules[name]) if scores[name].f1 < 1 else ():
                 for _ in range(_MOST_MOVES):
@@ -90,7 +92,8 @@ class Chooser:
                     if not improves(name, rules[name] | {track: moved}):
                         break
         for name in inexact:
-            improves(name, {}, as_released[name])
+            for fallback in fallbacks[name]:
+                improves(name, *fallback)
         return replace(decoder, rules=rules), scores
 
     def _start(self, decoder: Decoder, trial: Trial, name: str, favour: float) -> Rules:

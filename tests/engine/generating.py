@@ -51,6 +51,28 @@ def random_query(random: Random) -> str:
             return text
 
 
+def random_backtracking_query(random: Random) -> str:
+    """A query that backs up much: its loops take most rows, and its last variable few."""
+    loops = ["A+", "A*", "A+?", "(A | B)+", "(B | A)*?", "(A B?)+", "A -> B", "A+ -> NOT D -> B*"]
+    pattern = (
+        f"{random.choice(['', 'B ', 'E '])}{random.choice(loops)}{random.choice([' ', ' -> '])}C"
+    )
+    compared = [
+        *("A.x", "FIRST(A.x)", "FIRST(A.x, 1)", "LAST(A.x, 1)", "PREV(x)", "NEXT(x)", "FIRST(x)"),
+        *("PREV(A.x, 2)", "SUM(A.x)", "COUNT(A.*)", "COUNT(*)", "MAX(A.x)", "MATCH_NUMBER()"),
+        *("IF(PREV(CLASSIFIER()) = 'A', 1, 3)", "IF(PREV(CLASSIFIER(), 2) = 'A', 1, 3)"),
+        *(["E.x"] * 5 * ("E" in pattern)),
+    ]
+    defined = ["A AS kind <> 'c'", f"C AS x = {random.choice(compared)} AND y > 0"]
+    defined += [f"D AS x = {random.choice(compared)}"] * ("D" in pattern)
+    within = random.choice(["", "WITHIN 4 SECONDS", "WITHIN 9 SECONDS", "WITHIN 4 EVENTS"])
+    skip = random.choice(["PAST LAST ROW", "TO NEXT ROW"])
+    return (
+        f"MEASURES COUNT(*) AS n, SUM(A.y) AS total AFTER MATCH SKIP {skip} "
+        f"PATTERN ({pattern}) {within} DEFINE {', '.join(defined)}"
+    )
+
+
 class _Writer:
     def __init__(self, random: Random):
         self.random = random

@@ -10,7 +10,12 @@ import pytest
 
 from patternveil.engine import factorizing, searching, store, threads
 from patternveil.engine.matcher import Matcher, MatchError
-from tests.engine.generating import ATTRIBUTES, random_query, random_stream
+from tests.engine.generating import (
+    ATTRIBUTES,
+    random_backtracking_query,
+    random_query,
+    random_stream,
+)
 from tests.engine.helpers import SECOND, frame_of, targets_of
 from tests.engine.reference import SkipError, TooSlowError, find_matches, output_rows
 
@@ -78,7 +83,7 @@ def test_engine_agrees_with_reference_whole_and_in_batches(group, monkeypatch):
     outcomes = Counter()
     for seed in range(group * QUERIES_PER_GROUP, (group + 1) * QUERIES_PER_GROUP):
         random = Random(seed)
-        text = random_query(random)
+        text = random_query(random) if seed % 5 else random_backtracking_query(random)
         targets = targets_of(text, extra=ATTRIBUTES)
         query = targets["t0"].query
         rows = several_streams(query, random) if seed % 4 else random_stream(random)

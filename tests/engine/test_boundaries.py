@@ -115,6 +115,11 @@ def test_a_match_comes_as_soon_as_it_is_certain(query, kinds, expected):
     assert moments(query, events(kinds)) == expected
 
 
+def test_a_dead_end_in_one_window_is_none_in_the_next_though_the_search_paused():
+    query = by_kind("A+ (B C | Z)", "WITHIN 3 EVENTS") + ", Z AS NEXT(kind, 3) = 'z'"
+    assert moments(query, events("aabc...")) == [6]
+
+
 def test_a_match_waits_for_earlier_starts_of_its_subject():
     query = "AFTER MATCH SKIP TO NEXT ROW " + by_kind("A -> C | B", "WITHIN 4 EVENTS")
     assert moments(query, events("ab...")) == [4]

@@ -12,6 +12,8 @@ from patternveil.query import syntax as s
 from patternveil.query.functions import AGGREGATES, ALIASES, NAVIGATIONS
 
 MAX_COUNT = 1_000_000_000
+# Polars takes time with the square of their number.
+MAX_BRANCHES = 200
 
 Quantifier = tuple[int, int | None]
 
@@ -272,6 +274,8 @@ class _ExpressionRules(_Place):
         return test_and_result
 
     def case(self, operand: s.Expression | None, *branches: Any) -> s.Expression:
+        if len(branches) > MAX_BRANCHES + 1:
+            raise self.error(f"a CASE has at most {MAX_BRANCHES} WHENs. Join some with IN.")
         tests, results = zip(*branches[:-1], strict=True)
         if operand:
             tests = tuple(self.comparison(operand, "=", test) for test in tests)

@@ -12,13 +12,13 @@ import numpy as np
 import polars as pl
 
 from patternveil.events.schema import Location, Schema
+from patternveil.events.times import INSTANT
 from patternveil.query import syntax as s
 from patternveil.query.functions import CALENDAR
 from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.numeric import NUMERIC
 from patternveil.query.syntax import Type
 
-UTC_TIME = pl.Datetime("us", "UTC")
 # The years 1 to 9999. Polars panics on the calendar of times far outside.
 _EARLIEST, _LATEST = -62_135_510_400e6, 253_402_214_400e6
 _COMPARE: dict[str, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
@@ -67,7 +67,7 @@ def to_polars(expression: s.Expression, schema: Schema) -> pl.Expr:
 def to_time(micros: pl.Expr) -> pl.Expr:
     """A computed time as a Datetime, or null if it is outside the calendar."""
     inside = micros.is_between(_EARLIEST, _LATEST)
-    return pl.when(inside).then(micros).round().cast(pl.Int64).cast(UTC_TIME)
+    return pl.when(inside).then(micros).round().cast(pl.Int64).cast(INSTANT)
 
 
 def coordinates(location: s.Expression, schema: Schema) -> tuple[s.Expression, ...]:
@@ -175,7 +175,7 @@ class _Translator:
             else:
                 tests.append(value == self.value(option))
         if constants:
-            tests.append(value.is_in(pl.Series(constants, dtype=_dtype(operand)).implode()))
+            tests.append(value.is_in(pl.lit(constants, pl.List(_dtype(operand)))))
         return pl.any_horizontal(tests)
 
     def _coordinates(self, location: s.Expression) -> list[pl.Expr]:

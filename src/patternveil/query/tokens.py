@@ -21,6 +21,7 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _STRAY = {
     "'": "this text never ends. Close it with '.",
     '"': 'this name never ends. Close it with ".',
@@ -64,6 +65,8 @@ def cut(text: str) -> list[Piece]:
         if not (found := _TOKEN.match(text, position)):
             stray = text[position]
             raise QueryError(_STRAY.get(stray, f"{stray!r} has no meaning here."), line, column)
+        if _SURROGATE.search(found[0]):
+            raise QueryError("this is not valid Unicode text.", line, column)
         kind, content, position = str(found.lastgroup), found[0], found.end()
         if kind in ("STRING", "NAME"):
             content = content[1:-1].replace(content[0] * 2, content[0])

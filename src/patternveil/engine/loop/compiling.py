@@ -11,7 +11,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from patternveil.events import areas
 from patternveil.query import automaton, numeric
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,7 +20,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 _SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
-    *(Path(module.__file__ or "") for module in (areas, automaton, numeric)),
+    *(Path(module.__file__ or "") for module in (automaton, numeric)),
 ]
 _EDITION = zlib.crc32(b"".join(source.read_bytes() for source in _SOURCES))
 

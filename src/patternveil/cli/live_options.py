@@ -159,6 +159,8 @@ def _check(settings: "Settings", given: Mapping[str, Any]) -> None:
         "--name takes up to 64 letters, digits, - and _.": not re.fullmatch(
             r"[A-Za-z0-9_-]{0,64}", settings.name or ""
         ),
+        "--rejects must name another file than the output.": settings.rejects
+        and settings.rejects.resolve() == Path(settings.output).resolve(),
         "--tick must be above 0s and at most 1m.": not 0 < settings.tick <= _LONGEST_TICK,
         "Spark reads files and folders. Read a broker with the embedded engine.": settings.master
         and brokers,

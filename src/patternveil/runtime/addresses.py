@@ -36,7 +36,7 @@ class Address:
     def parse(cls, url: str) -> Self:
         parts = _URL.fullmatch(url)
         assert parts
-        if "@" in url.removeprefix(f"{parts['scheme']}://{parts['hosts']}/"):
+        if "@" in url:
             raise InputError(
                 f"{parts['scheme']}://...: an address may not hold a user or password, as other "
                 "users can read command lines. Use --credentials or the environment."

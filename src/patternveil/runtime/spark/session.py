@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
@@ -19,6 +20,16 @@ with needing_extra("spark"):
 
 _ON_THIS_MACHINE = re.compile(r"local(\[.*])?|spark://(localhost|127\.0\.0\.1):\d+")
 _BYTES_PER_BUCKET = 64 << 20
+_JAVA_OPTIONS = "spark.driver.extraJavaOptions"
+# Spark's own set-up for Python prints a banner, and shows nothing below a warning at any level.
+_LOGGING = """rootLogger.level = fatal
+rootLogger.appenderRef.console.ref = console
+appender.console.type = Console
+appender.console.name = console
+appender.console.target = SYSTEM_ERR
+appender.console.layout.type = PatternLayout
+appender.console.layout.pattern = %d %p %c{1}: %m%n%ex
+"""
 
 
 @contextmanager
@@ -33,7 +44,6 @@ def spark_session(settings: Settings) -> Iterator[SparkSession]:
         defaults = {
             "spark.app.name": "patternveil",
             "spark.local.dir": scratch,
-            "spark.log.level": "FATAL",
             "spark.ui.enabled": "false",
             "spark.ui.showConsoleProgress": "false",
             "spark.sql.warehouse.dir": scratch,
@@ -43,9 +53,14 @@ def spark_session(settings: Settings) -> Iterator[SparkSession]:
         if _ON_THIS_MACHINE.fullmatch(settings.master):
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             defaults["spark.driver.host"] = "127.0.0.1"
+        (logging := Path(scratch, "log4j2.properties")).write_text(_LOGGING)
+        java = f"-Dlog4j.configurationFile={logging.as_uri()} "
+        chosen = {_JAVA_OPTIONS: java + settings.spark_conf.get(_JAVA_OPTIONS, "")}
         try:
             builder = SparkSession.Builder().master(settings.master)
-            session = builder.config(map={**defaults, **settings.spark_conf}).getOrCreate()
+            session = builder.config(
+                map={**defaults, **settings.spark_conf, **chosen}
+            ).getOrCreate()
             try:
                 yield session
             finally:

@@ -57,7 +57,7 @@ class Work(Protocol):
 def buckets_of(events: pl.DataFrame, keys: tuple[str, ...], count: int) -> pl.Series:
     """By CRC-32, which unlike Polars' hash stays the same in every release and on every machine."""
     total = pl.repeat(0, events.height, dtype=pl.Int64, eager=True)
-    for key in keys:
+    for key in keys if events.height else ():
         texts = as_text(events[key]).str.strip_chars(PADDING).fill_null("")
         distinct = texts.unique()
         codes = pl.Series([zlib.crc32(text.encode()) for text in distinct], dtype=pl.Int64)

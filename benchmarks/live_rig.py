@@ -1,0 +1,159 @@
+"""Processes, a broker and a workload, for the live benchmark, the kill run and their tests."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from patternveil import Key, Policy, make_plan
+
+SUBJECTS = 1000
+FIRST_MICROS = 1_700_000_000_000_000
+POLICY = """
+stream = {subject = "subject", time = "time"}
+attributes.value = {type = "number", min = 0, max = 800, step = 1}
+[attributes.kind]
+type = "category"
+values = ["lab", "round", "icu"]
+protect = "presence"
+kinds = ["icu"]
+slot = "10m"
+[private.shock]
+epsilon = 8.0
+query = "PATTERN (A -> B) DEFINE A AS kind = 'lab' AND value > 700, B AS kind = 'icu'"
+"""
+TARGETS = """
+stream = {subject = "subject", time = "time"}
+[target.rise]
+query = '''PATTERN (A B) WITHIN 1 MINUTE
+DEFINE A AS value < 100, B AS kind = 'lab' AND value > 700'''
+[target.unattended]
+query = '''PATTERN (A -> NOT B) WITHIN 20 SECONDS
+DEFINE A AS kind = 'lab' AND value > 780, B AS kind = 'round' '''
+"""
+EVERY_EVENT = """
+[target.every]
+query = "MEASURES A.kind AS kind, A.value AS value PATTERN (A)"
+"""
+
+
+def events(count: int, first: int = 0, subjects: int = SUBJECTS, gap: int = 20_000) -> pl.DataFrame:
+    """In pairs that share an instant, `gap` microseconds apart. One in a hundred is hidden."""
+    random = np.random.default_rng(first)
+    micros = FIRST_MICROS + np.arange(first, first + count) // 2 * gap
+    return pl.DataFrame(
+        {
+            "subject": pl.Series(random.integers(subjects, size=count)).cast(pl.String),
+            "time": pl.Series(micros).cast(pl.Datetime("us")),
+            "kind": pl.Series(["lab", "round", "icu"]).gather(
+                random.choice(3, count, p=[0.6, 0.39, 0.01])
+            ),
+            "value": random.integers(801, size=count),
+        }
+    )
+
+
+def lay_out(folder: Path, targets: str = TARGETS) -> None:
+    """Make plan.json, targets.toml and key in a folder."""
+    make_plan(Policy.parse(POLICY)).save(folder / "plan.json")
+    (folder / "targets.toml").write_text(targets)
+    Key.open(folder / "key")
+
+
+def command(words: str) -> list[str]:
+    return [sys.executable, "-m", "patternveil", *words.split()]
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return int(server.getsockname()[1])
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def wait_until(holds: Callable[[], object], seconds: float = 120) -> None:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"still waiting after {seconds} s")
+        time.sleep(0.02)
+
+
+class Process:
+    """A program that can be killed and started again. It never outlives its `with` block."""
+
+    def __init__(self, arguments: list[str], folder: Path, name: str, **options: Any) -> None:
+        self._arguments, self._folder, self._options = arguments, folder, options
+        self._log = folder / f"{name}.log"
+        self.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def start(self) -> None:
+        with self._log.open("ab") as log:
+            options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log} | self._options
+            self.running = subprocess.Popen(self._arguments, cwd=self._folder, **options)
+
+    def kill(self) -> None:
+        self.running.kill()
+        self.running.wait()
+
+    def check(self) -> None:
+        if self.running.poll():
+            raise RuntimeError(f"{' '.join(self._arguments)} failed:\n{self.log}")
+
+    def wait(self, seconds: float = 180) -> None:
+        """For a clean exit."""
+        try:
+            self.running.wait(seconds)
+        except subprocess.TimeoutExpired:
+            raise TimeoutError(f"{' '.join(self._arguments)} goes on:\n{self.log}") from None
+        self.check()
+
+    def stop(self) -> None:
+        self.running.terminate()
+        self.wait()
+
+    def wait_until(self, holds: Callable[[], object]) -> None:
+        wait_until(lambda: self.check() or holds())
+
+
+def mosquitto_path() -> str | None:
+    return shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+
+
+class Mosquitto(Process):
+    """With the defaults of its kind: it keeps nothing on disk, and queues 1,000 messages."""
+
+    def __init__(self, folder: Path, settings: str = "allow_anonymous true") -> None:
+        self.port = free_port()
+        self.server = f"127.0.0.1:{self.port}"
+        opening = f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\n"
+        (folder / "mosquitto.conf").write_text(f"{opening}{settings}\n")
+        super().__init__(
+            [mosquitto_path() or "mosquitto", "-c", "mosquitto.conf"], folder, "broker"
+        )
+
+    def start(self) -> None:
+        super().start()
+        self.wait_until(lambda: is_listening(self.port))

@@ -11,9 +11,7 @@ SETTING = re.compile(r"SET '(.*)' = '(.*)'")
 
 def run(request: dict[str, Any]) -> dict[str, Any]:
     """The time is that of the job alone, without planning and the start of the cluster."""
-    is_batch = request.get("batch")
-    mode = EnvironmentSettings.in_batch_mode if is_batch else EnvironmentSettings.in_streaming_mode
-    tables = TableEnvironment.create(mode())
+    tables = TableEnvironment.create(EnvironmentSettings.in_streaming_mode())
     for statement in request["statements"]:
         # SET is a command of Flink's SQL client, and not of its planner.
         if setting := SETTING.fullmatch(statement):

@@ -1,0 +1,109 @@
+import math
+from datetime import UTC, datetime
+
+import polars as pl
+import pytest
+
+from patternveil.events.areas import Area
+from patternveil.events.schema import Location, Number, Schema, Stream, Text
+from patternveil.query.checks import check_condition
+from patternveil.query.parser import parse_expression
+from patternveil.query.printing import format_expression
+from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
+
+SCHEMA = Schema(
+    Stream(time="t", timezone="Europe/Oslo"),
+    {"x": Number(), "s": Text(), "pos": Location(longitude="lon", latitude="lat")},
+    {"box": Area(box=(0, 0, 2, 2))},
+    closed=True,
+)
+TIMES = [datetime(2024, month, 7, 22, 30, tzinfo=UTC) for month in (1, 7, 7)]
+ROWS = pl.DataFrame(
+    {
+        "t": TIMES,
+        "x": [3.0, -2.5, None],
+        "s": ["a.c", " B%\n", None],
+        "lon": [1.0, 2.0, None],
+        "lat": [1.0, 1.0, 1.0],
+    }
+)
+T, F, N = True, False, None
+
+
+def truths(text, rows=ROWS):
+    condition = check_condition(parse_expression(text), SCHEMA)
+    return rows.with_columns(truth=to_polars(condition, SCHEMA))["truth"].to_list()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("NOT x > 0", [F, T, N]),
+        ("x > 0 OR TRUE", [T, T, T]),
+        ("x > 0 AND FALSE", [F, F, F]),
+        ("x > 0 OR NULL", [T, N, N]),
+        ("x = NULL", [N, N, N]),
+        ("x IN (3, 4)", [T, F, N]),
+        ("x NOT IN (3, NULL)", [F, N, N]),
+        ("x BETWEEN NULL AND 0", [F, N, N]),
+        ("x BETWEEN -2.5 AND 3", [T, T, N]),
+        ("CASE WHEN x > 0 THEN 1 ELSE 2 END = 2", [F, T, T]),
+        ("COALESCE(x, 0) = 0", [F, F, T]),
+        ("NULLIF(x, 3) IS NULL", [T, F, T]),
+        ("GREATEST(x, 0) = 0", [F, T, N]),
+        ("x / 10 = 0.3", [T, F, N]),
+        ("7 / 2 = 3.5", [T, T, T]),
+        ("x % 2 = -0.5", [F, T, N]),
+        ("ROUND(x) = -3 AND ROUND(1250, -2) = 1300 AND ROUND(0.125, 2) = 0.13", [F, T, N]),
+        ("s LIKE 'a.c'", [T, F, N]),
+        ("s LIKE 'a_'", [F, F, N]),
+        ("s LIKE '%!%_' ESCAPE '!'", [F, T, N]),
+        ("LOWER(TRIM(s)) = 'b%'", [F, T, N]),
+        ("LENGTH(s || 'é') = 4", [T, F, N]),
+        ("SUBSTRING(s, 2, 1) = '.' AND SUBSTRING(s, -1) = 'c'", [T, F, N]),
+        ("SUBSTRING(s, 0) = '' AND SUBSTRING(s, 9) = '' AND SUBSTRING(s, 1, -1) = ''", [T, T, N]),
+        ("SUBSTRING('abc', x) = 'c'", [T, F, N]),
+        ("STARTS_WITH(s, 'a')", [T, F, N]),
+        ("pos IN AREA 'box'", [T, F, N]),
+        ("POINT(lat, 0) IN AREA 'box'", [T, T, T]),
+        ("pos IS NULL", [F, F, T]),
+        ("DISTANCE(pos, POINT(1, 2)) BETWEEN 111194 AND 111196", [T, F, N]),
+        ("HOUR(t) = 23 AND WEEKDAY(t) = 7 AND DAY(t) = 7", [T, F, F]),
+        ("HOUR(t) = 0 AND WEEKDAY(t) = 1 AND MINUTE(t) = 30", [F, T, T]),
+        ("t = '2024-01-07 23:30'", [T, F, F]),
+        ("t - TIMESTAMP '2024-01-07 22:00Z' = 2 * 15 MINUTES", [T, F, F]),
+    ],
+)
+def test_condition(text, expected):
+    assert truths(text) == expected
+
+
+@pytest.mark.parametrize(
+    "text", ["x / 0", "x % 0", "SQRT(-ABS(x))", "LN(x - x)", "ASIN(x)", "EXP(999) * 0 + x"]
+)
+def test_what_is_no_number_is_null(text):
+    assert truths(f"{text} IS NULL") == [T, T, T]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "HOUR(t + x * 1 DAY) > 1",
+        "SUBSTRING(s, x, x) = 'a'",
+        "ROUND(x, x) > POWER(x, x)",
+        "DISTANCE(POINT(x, x), pos) > 1",
+    ],
+)
+def test_no_value_raises_and_nan_is_null(text):
+    extremes = [math.nan, math.inf, -math.inf, 1e308, -1e308, 5e-324, 0.0, 4e6, -1e6]
+    rows = ROWS.head(1).drop("x").join(pl.DataFrame({"x": extremes}), how="cross")
+    results = truths(text, rows)
+    assert results[0] is None
+    assert results == [truths(text, row)[0] for row in rows.iter_slices(1)]
+    assert truths(text, rows.clear()) == []
+
+
+def test_row_local_terms_of_a_definition():
+    terms = conjuncts(parse_expression("x > 1 AND (A.x < 9 AND B.x > 2) AND (PREV(x) > 1 OR s)"))
+    assert [is_row_local(term, "A") for term in terms] == [T, T, F, F]
+    assert format_expression(without_variables(terms[1])) == "x < 9"

@@ -15,11 +15,14 @@ from patternveil.errors import InputError
 from patternveil.events.ordering import by_time
 from patternveil.events.reading import read_events
 from patternveil.events.schema import Stream
+from patternveil.experiments.scenario import Shape
 from patternveil.planning.policy import Policy
 from patternveil.query.targets import Targets
 
 BOUNDS = [116.1, 39.7, 116.7, 40.2]
 GRID = [100, 100]
+# An entry is two consecutive points.
+SHAPE = Shape(span=2)
 
 _STREAM = Stream(subject="taxi", time="time", columns=("taxi", "time", "lon", "lat"))
 _HEAD = """
@@ -60,6 +63,9 @@ class Areas:
         """40% are private and another 50% target. A quarter of the private ones are target too."""
         blocks = np.random.default_rng(seed).permutation(GRID[0] * GRID[1]).tolist()
         return cls(sorted(blocks[:4000]), sorted(blocks[3000:9000]))
+
+    def swapped(self) -> Self:
+        return type(self)(self.target, self.private)
 
     def policy(self, epsilon: float, hiding: Literal["which", "whether"]) -> Policy:
         """Entering a private block is hidden among the private blocks, or among all of them."""

@@ -12,9 +12,9 @@ HISTORY_SHARE = 0.25
 _SEGMENTS = 16
 
 
-def seeded_key(seed: int) -> Key:
+def seeded_key(*seeds: int) -> Key:
     """Anyone can compute it, so it protects nothing. It makes an experiment repeatable."""
-    return Key(sha256(f"experiment {seed}".encode()).digest())
+    return Key(sha256(f"experiment {' '.join(map(str, seeds))}".encode()).digest())
 
 
 def split(events: pl.DataFrame, stream: Stream, seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -1,0 +1,165 @@
+"""Each comparison system at its best settings on the history, scored on the held-out events."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, lru_cache
+from itertools import product
+from typing import Any, NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from patternveil.consumer.history import load_history
+from patternveil.experiments.comparison import landmark
+from patternveil.experiments.comparison.landmark import Scheme
+from patternveil.experiments.comparison.oracles import randomised
+from patternveil.experiments.comparison.privshape import LEAST_USERS, Windows
+from patternveil.experiments.comparison.timeline import Column, Timeline, columns_in
+from patternveil.experiments.comparison.traffic import Traffic
+from patternveil.experiments.comparison.wevent import Histograms
+from patternveil.experiments.scenario import Judge, Outcome, Scenario
+
+# These hide at least what the policy hides, in the very events that are scored.
+EQUAL_PROTECTION = ("bd", "bd-plain", "ba", "landmark-private", "event-ldp")
+# These follow a cover, which the two others cannot.
+ON_VALUES = (*EQUAL_PROTECTION, "landmark")
+ON_ANY_STREAM = (*ON_VALUES, "privshape")
+SYSTEMS = (*ON_ANY_STREAM, "retrasyn")
+
+_WINDOWS = (1, 2, 8)
+# In units of Δ/ε. An infinite bias ignores the release.
+_BIASES = (0, 2, -2, 8, math.inf, -math.inf)
+_PERIODS = (1, 2, 16)
+_SHAPES = ((8, 4, 1), (8, 6, 1), (40, 4, 10))
+_GRIDS = ((6, 20), (6, 5), (20, 5))
+
+Settings = dict[str, Any]
+
+
+class _Events(NamedTuple):
+    """The history, or the held-out events, in each form that a system needs."""
+
+    timeline: Callable[[], Timeline]
+    histograms: Callable[[], Histograms]
+    windows: Callable[[int, int, int], Windows]
+    traffic: Callable[[], Traffic]
+
+
+class Systems:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+
+    @cached_property
+    def _columns(self) -> list[Column]:
+        return columns_in(self._scenario)
+
+    def _forms(self, judge: Judge) -> _Events:
+        timeline = cache(lambda: Timeline(self._scenario, self._columns, judge))
+        return _Events(
+            timeline,
+            cache(lambda: Histograms(timeline())),
+            cache(
+                lambda values, letters, segment: Windows.of(timeline(), values, letters, segment)
+            ),
+            cache(lambda: Traffic(self._scenario, judge.events)),
+        )
+
+    @cached_property
+    def _unseen(self) -> _Events:
+        return self._forms(self._scenario.judge)
+
+    @cached_property
+    def _history(self) -> _Events:
+        """As much of it as the planners use."""
+        scenario = self._scenario
+        return self._forms(Judge(scenario.targets, load_history(scenario.blank, scenario.history)))
+
+    @cached_property
+    def _whole_history(self) -> _Events:
+        """For the systems whose best settings depend on the number of users."""
+        return self._forms(Judge(self._scenario.targets, self._scenario.history))
+
+    def run(self, system: str, epsilon: float) -> Outcome:
+        entropy = crc32(f"{system} {epsilon}".encode())
+        random = np.random.default_rng([self._scenario.seed, entropy])
+        match system:
+            case "bd" | "ba" | "bd-plain":
+                biases = (0,) if system == "bd-plain" else _BIASES
+                return self._w_event(epsilon, system == "ba", biases, random)
+            case "landmark" | "landmark-private":
+                return self._landmark(epsilon, system == "landmark", random)
+            case "privshape":
+                return self._privshape(epsilon, random)
+            case "retrasyn":
+                return self._retrasyn(epsilon, random)
+        return self._event_ldp(epsilon, random)
+
+    def _at_best(
+        self, f1: Callable[..., float], choices: Sequence[Settings], history: _Events
+    ) -> Outcome:
+        best = max(choices, key=lambda settings: f1(history, **settings))
+        described = " ".join(f"{name}={value}" for name, value in best.items())
+        return Outcome(f1(self._unseen, **best), described)
+
+    def _w_event(
+        self, epsilon: float, absorbs: bool, biases: Sequence[float], random: np.random.Generator
+    ) -> Outcome:
+        favoured = self._history.timeline().commonest_classes(in_targets=True)
+        published = lru_cache(1)(lambda own, w: own.published(epsilon, w, absorbs, random).vectors)
+
+        def f1(events: _Events, w: int, bias: float) -> float:
+            own = events.histograms()
+            return own.f1(published(own, w), favoured, bias * own.sensitivity / epsilon)
+
+        choices = [
+            {"w": w, "bias": bias}
+            for w, bias in product(_WINDOWS, biases)
+            if math.isfinite(bias) or w == 1
+        ]
+        return self._at_best(f1, choices, self._history)
+
+    def _landmark(self, epsilon: float, on_targets: bool, random: np.random.Generator) -> Outcome:
+        history = self._history.timeline()
+
+        def f1(events: _Events, scheme: str, period: int = 1, start: str = "usual") -> float:
+            first = history.standing_for(history.commonest_classes(in_targets=start == "target"))
+            timeline, chosen = events.timeline(), Scheme[scheme.upper()]
+            released, _ = landmark.protect(
+                timeline, epsilon, on_targets, chosen, period, first, random
+            )
+            return timeline.f1(released, timeline.read)
+
+        choices: list[Settings] = [{"scheme": "uniform"}]
+        choices += [{"scheme": "skip", "start": start} for start in ("usual", "target")]
+        choices += [{"scheme": "adaptive", "period": period} for period in _PERIODS]
+        return self._at_best(f1, choices, self._history)
+
+    def _privshape(self, epsilon: float, random: np.random.Generator) -> Outcome:
+        def f1(events: _Events, values: int, letters: int, segment: int) -> float:
+            windows = events.windows(values, letters, segment)
+            return events.timeline().f1_of_labels(windows.predicted(epsilon, random))
+
+        history = self._whole_history
+        fitting = [s for s in _SHAPES if len(history.windows(*s).users[-1]) >= LEAST_USERS]
+        names = ("values", "letters", "segment")
+        choices = [dict(zip(names, each, strict=True)) for each in fitting or _SHAPES]
+        return self._at_best(f1, choices, history)
+
+    def _retrasyn(self, epsilon: float, random: np.random.Generator) -> Outcome:
+        def f1(events: _Events, side: int, w: int) -> float:
+            return events.traffic().f1(epsilon, side, w, random)
+
+        choices = [{"side": side, "w": w} for side, w in _GRIDS]
+        return self._at_best(f1, choices, self._whole_history)
+
+    def _event_ldp(self, epsilon: float, random: np.random.Generator) -> Outcome:
+        """Every cell gets the share of ε that the longest private pattern leaves it."""
+        timeline = self._unseen.timeline()
+        every = list(range(len(timeline.columns)))
+        cells = timeline.changed_by_an_occurrence(dict.fromkeys(every, 1)) * timeline.span
+        released = [
+            randomised(values, len(column.members), epsilon / cells, random, column.is_number)
+            for values, column in zip(timeline.values.T, timeline.columns, strict=True)
+        ]
+        f1 = timeline.f1(np.column_stack(released), every)
+        return Outcome(f1, f"cell={epsilon / cells:.3g}")

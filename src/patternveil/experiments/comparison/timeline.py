@@ -1,0 +1,156 @@
+"""A stream as the comparison systems see it: for each subject, timestamps of a few cells each.
+
+Only values in the policy's cover take part, and they move within it. So each system hides what the
+policy hides: which value, or with no cover, whether it was a private one at all.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from patternveil.consumer.classes import distinctions
+from patternveil.consumer.detections import DETECTION, detections
+from patternveil.consumer.relevance import readings_in
+from patternveil.events.areas import Mask
+from patternveil.events.frames import subjects_of
+from patternveil.events.schema import Number, columns_of
+from patternveil.experiments.scenario import Judge, Scenario
+from patternveil.privacy.domains import NO_GROUP, domain_of
+from patternveil.privacy.plan import Channel
+from patternveil.privacy.tables import Codes, Constant
+
+
+@dataclass(frozen=True)
+class Column:
+    """One attribute of one of a timestamp's events. Its values are positions among `members`."""
+
+    attribute: str
+    place: int
+    members: Codes
+    is_number: bool
+    class_of: Codes
+    read_by: tuple[bool, ...]
+    # How often each way for a private pattern to occur reads this column in one timestamp.
+    private_reads: tuple[float, ...]
+
+    @property
+    def classes(self) -> int:
+        return int(self.class_of.max()) + 1
+
+
+def columns_in(scenario: Scenario) -> list[Column]:
+    plan, targets, shape = scenario.blank, scenario.targets, scenario.shape
+    counts = np.array([row for each in plan.budgets.values() for row in each.occurrences])
+    columns = []
+    for name in (name for name in plan.attributes if not plan.is_public(name)):
+        (members,) = domain_of(plan, name).groups
+        for place, scope in enumerate(shape.scopes):
+            tables = (Constant(size=len(members)),)
+            channel = Channel(attribute=name, scope=scope, epsilon=0.0, tables=tables)
+            is_own = [(each.attribute, each.scope) == (name, scope) for each in plan.channels]
+            class_of = distinctions(plan, channel, targets).class_of[members]
+            column = Column(
+                name,
+                place,
+                members,
+                isinstance(plan.attributes[name], Number),
+                np.unique(class_of, return_inverse=True)[1],
+                tuple(any(readings_in(plan, channel, each.query)) for each in targets.values()),
+                tuple(counts[:, is_own].sum(axis=1) / shape.span),
+            )
+            columns.append(column)
+    return columns
+
+
+class Timeline:
+    """`values` has a row for each timestamp, subject after subject, and a cell for each column."""
+
+    def __init__(self, scenario: Scenario, columns: list[Column], judge: Judge) -> None:
+        self.columns, self.judge, self.span = columns, judge, scenario.shape.span
+        self._plan = plan = scenario.blank
+        events, is_covered = judge.events, np.ones(judge.events.height, dtype=bool)
+        self._codes: dict[str, Codes] = {}
+        for name in dict.fromkeys(column.attribute for column in columns):
+            domain = domain_of(plan, name)
+            cells = [events[each] for each in columns_of(name, plan.attributes[name])]
+            self._codes[name] = domain.encode(cells).codes.astype(np.int64)
+            is_covered &= domain.group_of[self._codes[name]] != NO_GROUP
+        subjects = events.select(subjects_of(plan.stream).rank("dense")).to_series().to_numpy()
+        order = np.argsort(subjects, kind="stable")
+        self._rows = order[is_covered[order]].reshape(-1, len(scenario.shape.scopes))
+        self.values: Codes = np.column_stack([self._positions(column) for column in columns])
+        is_first = np.diff(subjects[self._rows[:, 0]].astype(np.int64), prepend=-1) != 0
+        numbers = np.arange(len(is_first))
+        # How many timestamps of its subject each one follows.
+        self.ages: Codes = numbers - np.maximum.accumulate(np.where(is_first, numbers, 0))
+        self.read = [at for at, column in enumerate(columns) if any(column.read_by)]
+
+    def _positions(self, column: Column) -> Codes:
+        codes = self._codes[column.attribute][self._rows[:, column.place]]
+        return domain_of(self._plan, column.attribute).position_of[codes]
+
+    def changed_by_an_occurrence(self, weights: dict[int, int]) -> float:
+        """The most that one occurrence changes in one timestamp, if these columns weigh so much."""
+        reads = [
+            weight * np.array(self.columns[at].private_reads) for at, weight in weights.items()
+        ]
+        return max(float(np.sum(reads, axis=0).max()), 1.0)
+
+    def f1(self, released: Codes, among: list[int]) -> float:
+        """The score when the columns `among` have the released values. No target reads the rest."""
+        codes = {name: each.copy() for name, each in self._codes.items()}
+        for values, column in zip(released.T, (self.columns[at] for at in among), strict=True):
+            codes[column.attribute][self._rows[:, column.place]] = column.members[values]
+        events = self.judge.events
+        for name, each in codes.items():
+            names = columns_of(name, self._plan.attributes[name])
+            cells = domain_of(self._plan, name).decode(each)
+            events = events.with_columns(**dict(zip(names, cells, strict=True)))
+        return self.judge.f1(events)
+
+    @cached_property
+    def _ends(self) -> pl.DataFrame:
+        stream = self._plan.stream
+        ends = self.judge.events.select(subject=subjects_of(stream), end=stream.time)
+        return ends[self._rows[:, -1]]
+
+    @cached_property
+    def labels(self) -> Mask:
+        """For each timestamp and each target, whether the raw stream has a detection there."""
+        truth = self.judge.truth.with_columns(is_true=True)
+        labels = []
+        for name, target in self.judge.targets.items():
+            period = pl.col("end").to_physical() // (target.resolution or 1)
+            own = self._ends.with_columns(target=pl.lit(name), period=period)
+            found = own.join(truth, list(DETECTION), "left", maintain_order="left")
+            labels.append(found["is_true"].is_not_null().to_numpy())
+        return np.column_stack(labels)
+
+    @cached_property
+    def in_a_target(self) -> Mask:
+        """The cells that true detections rest on."""
+        cells: Mask = self.labels @ np.array([column.read_by for column in self.columns]).T
+        return cells
+
+    def f1_of_labels(self, labels: Mask) -> float:
+        targets = self.judge.targets
+        matches = (
+            self._ends.filter(pl.Series(own)).with_columns(target=pl.lit(name))
+            for name, own in zip(targets, labels.T, strict=True)
+        )
+        return self.judge.f1_of_detections(detections(matches, targets))
+
+    def commonest_classes(self, in_targets: bool) -> Codes:
+        """For each column that a target reads, over all its cells or those of true detections."""
+        commonest = []
+        for at in self.read:
+            values = self.values[self.in_a_target[:, at] if in_targets else slice(None), at]
+            commonest.append(np.bincount(self.columns[at].class_of[values], minlength=1).argmax())
+        return np.array(commonest)
+
+    def standing_for(self, classes: Codes) -> Codes:
+        """A value of each class. The last axis runs over the columns that a target reads."""
+        firsts = (np.unique(self.columns[at].class_of, return_index=True)[1] for at in self.read)
+        return np.stack([own[classes[..., at]] for at, own in enumerate(firsts)], axis=-1)

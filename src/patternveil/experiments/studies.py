@@ -1,0 +1,162 @@
+"""The studies. They go seed by seed, and skip what is already done."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal
+
+import polars as pl
+
+from patternveil.errors import InputError
+from patternveil.experiments import cost, planned, tdrive
+from patternveil.experiments.ads import Shop, generated_tables
+from patternveil.experiments.comparison import systems
+from patternveil.experiments.results import Cell, Results
+from patternveil.experiments.scenario import Outcome, Scenario
+from patternveil.experiments.synthetic import EVENTS, Generator, Workload
+
+METHODS = (*planned.METHODS, planned.STACKED, *systems.SYSTEMS)
+VARIED: dict[str, tuple[float, ...]] = {
+    "private_rate": (0.1, 0.4, 0.6, 0.8),
+    "target_rate": (0.1, 0.3, 0.5, 0.8),
+    "length": (2, 4, 6, 10),
+    "overlap": (0, 0.25, 0.5, 0.75),
+}
+DECLARED_SPANS = (1, 3, 6, 12)
+SHARINGS = (1, 2, 3, 4)
+
+_WORKLOAD_METHODS = (*planned.PAPERS, "tuned", "floor")
+_STACKING_METHODS = ("uniform-transparent", planned.STACKED)
+_READINGS: dict[Literal["which", "whether"], tuple[str, ...]] = {
+    "which": systems.ON_VALUES,
+    "whether": systems.SYSTEMS,
+}
+
+
+@dataclass(frozen=True)
+class Size:
+    """The defaults are the full size. With no `subjects`, all of a data set's take part.
+
+    With no `time_limit` a step-wise search runs to its end, and is the same on every machine.
+    """
+
+    seeds: int = 10
+    epsilons: tuple[float, ...] = (0.1, 0.5, 1.0, 2.0, 4.0)
+    subjects: int | None = None
+    events: int = EVENTS
+    methods: tuple[str, ...] = METHODS
+    producers: int = 8
+    time_limit: float = math.inf
+    paced_events: int = 600
+
+
+QUICK = Size(
+    1, (0.5, 4.0), subjects=40, events=12_000, producers=2, time_limit=0.2, paced_events=20
+)
+
+
+class _Trial:
+    """One scenario's methods. Nothing is read or generated until a result is asked for."""
+
+    def __init__(self, make: Callable[[], Scenario], size: Size) -> None:
+        self.scenario = scenario = cache(make)
+        self._planned = cache(lambda: planned.PlannedMethods(scenario(), size.time_limit))
+        self._systems = cache(lambda: systems.Systems(scenario()))
+        self.outcome = cache(self._outcome)
+
+    def _outcome(self, method: str, epsilon: float) -> Outcome:
+        runner = self._systems() if method in systems.SYSTEMS else self._planned()
+        return runner.run(method, epsilon)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Each of its methods yields the cells that it adds to the results."""
+
+    results: Results
+    size: Size
+    data: Path | None = None
+
+    def taxi(self) -> Iterator[Cell]:
+        folder, count = self._folder("the T-Drive files, such as 1.txt"), self.size.subjects
+        taxis = lru_cache(1)(partial(tdrive.read_taxis, folder, count))
+
+        def scenario(seed: int, hiding: Literal["which", "whether"], swaps: bool) -> Scenario:
+            areas = tdrive.Areas.drawn(seed).swapped() if swaps else tdrive.Areas.drawn(seed)
+            events: pl.DataFrame = taxis(seed if count else 0)
+            return Scenario.of(events, areas.policy(1, hiding), areas.targets(), tdrive.SHAPE, seed)
+
+        for seed, swaps, hiding in product(range(self.size.seeds), (False, True), _READINGS):
+            dataset = f"taxi-{'swapped-' * swaps}{hiding}"
+            trial = _Trial(partial(scenario, seed, hiding, swaps), self.size)
+            yield from self._compare(dataset, seed, trial, _READINGS[hiding])
+
+    def ads(self) -> Iterator[Cell]:
+        shop = self._shop()
+        for seed in range(self.size.seeds):
+            trial = _Trial(partial(shop.scenario, seed, self.size.subjects), self.size)
+            yield from self._compare(shop.dataset, seed, trial, systems.ON_ANY_STREAM)
+
+    def synthetic(self) -> Iterator[Cell]:
+        for seed in range(self.size.seeds):
+            trial = self._generated(Workload(), seed)
+            yield from self._compare("synthetic", seed, trial, systems.ON_ANY_STREAM)
+
+    def workloads(self) -> Iterator[Cell]:
+        for seed in range(self.size.seeds):
+            yield from self._workloads(seed)
+
+    def cost(self) -> Iterator[Cell]:
+        size = self.size
+        shop = self._shop() if self.data else Shop.of_tables(*generated_tables(size.events, 0))
+        dataset = shop.dataset if self.data else "ads-generated"
+        scenario = shop.scenario(0, size.subjects if self.data else None)
+        return cost.measure(self.results, dataset, scenario, size.producers, size.paced_events)
+
+    def _shop(self) -> Shop:
+        return Shop.read(self._folder("Taobao's three Ads tables, or UserBehavior.csv"))
+
+    def _workloads(self, seed: int) -> Iterator[Cell]:
+        usual = self._generated(Workload(), seed)
+
+        def cells(varied: str, value: float, methods: Iterable[str]) -> list[Cell]:
+            return [Cell("synthetic", method, 1.0, seed, varied, value) for method in methods]
+
+        for varied, values in (*VARIED.items(), ("sharing", SHARINGS)):
+            for value in values:
+                changes: dict[str, Any] = {varied: value}
+                workload = replace(Workload(), **changes)
+                trial = usual if workload == Workload() else self._generated(workload, seed)
+                methods = _STACKING_METHODS if varied == "sharing" else _WORKLOAD_METHODS
+                yield from self._fill(trial, cells(varied, value, methods))
+        for span in DECLARED_SPANS:
+            # The paper's rule: a declared span that is too short costs that share of the budget.
+            share = min(span / Workload().length, 1)
+            opaque = cells("declared_span", span, ("uniform-opaque", "stepwise-opaque"))
+            yield from self._fill(usual, opaque, share)
+
+    def _generated(self, workload: Workload, seed: int) -> _Trial:
+        return _Trial(lambda: Generator(workload, seed).scenario(self.size.events), self.size)
+
+    def _folder(self, content: str) -> Path:
+        if self.data is None or not self.data.is_dir():
+            given = f"{self.data}: there is no such folder. " if self.data else ""
+            raise InputError(f"{given}Give --data a folder with {content}.")
+        return self.data
+
+    def _compare(
+        self, dataset: str, seed: int, trial: _Trial, others: Sequence[str]
+    ) -> Iterator[Cell]:
+        chosen = product(self.size.epsilons, (*planned.METHODS, *others))
+        cells = (Cell(dataset, method, e, seed, "epsilon", e) for e, method in chosen)
+        return self._fill(trial, cells)
+
+    def _fill(self, trial: _Trial, cells: Iterable[Cell], share: float = 1) -> Iterator[Cell]:
+        for cell in cells:
+            if cell not in self.results and cell.method in self.size.methods:
+                f1, settings = trial.outcome(cell.method, cell.epsilon * share)
+                self.results.add(cell, trial.scenario().unseen.height, f1, settings=settings)
+                yield cell

@@ -1,0 +1,137 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+from patternveil import InputError
+from patternveil.cli import app
+from patternveil.consumer.desk import Desk
+from patternveil.experiments import planned, studies
+from patternveil.experiments.comparison import systems
+from patternveil.experiments.results import Results
+from patternveil.planning.assembly import with_even_split
+
+
+def experiment(name, out, *options):
+    arguments = ["experiment", name, "--out", str(out), "--quick", *map(str, options)]
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    return pl.read_csv(out / "results.csv", infer_schema_length=None), done.stdout
+
+
+def test_the_defaults_are_the_full_size():
+    size = studies.Size()
+    assert (size.seeds, size.subjects, size.events) == (10, None, 150_000)
+    assert (min(size.epsilons), max(size.epsilons), size.time_limit) == (0.1, 4, math.inf)
+
+
+def test_taxi_keeps_its_readings_apart(taxi_folder, tmp_path):
+    results, shown = experiment("taxi", tmp_path, "--data", taxi_folder, "--epsilon", 4)
+    methods = dict(results.group_by("dataset").agg("method").rows())
+    for swapped in ("", "swapped-"):
+        assert methods.pop(f"taxi-{swapped}which") == [*planned.METHODS, *systems.ON_VALUES]
+        assert methods.pop(f"taxi-{swapped}whether") == [*planned.METHODS, *systems.SYSTEMS]
+    assert not methods
+    assert (results["f1"] + results["mre"]).to_list() == pytest.approx([1] * results.height)
+    mre = dict(results.filter(dataset="taxi-whether").select("method", "mre").rows())
+    assert mre["tuned"] < mre["floor"] - 0.05 < mre["uniform-transparent"]
+    assert "tuned / best equal" in shown
+
+
+def test_ads_runs_on_the_published_layout(ads_folder, tmp_path):
+    options = "--data", ads_folder, "--epsilon", 2, "--subjects", 120
+    results, _ = experiment("ads", tmp_path, *options)
+    assert results["method"].to_list() == [*planned.METHODS, *systems.ON_ANY_STREAM]
+    mre = dict(results.select("method", "mre").rows())
+    assert mre["tuned"] < mre["event-ldp"] / 2
+
+
+def test_a_stopped_run_goes_on_to_the_same_results(tmp_path):
+    chosen = [f"--method={each}" for each in ("uniform-opaque", "ba", "landmark", "privshape")]
+    experiment("synthetic", tmp_path, "--seeds", 2, *chosen)
+    whole = (path := tmp_path / "results.csv").read_bytes()
+    assert whole.count(b"\n") == 1 + 2 * 2 * 4
+    path.write_bytes(whole[: len(whole) // 3])
+    experiment("synthetic", tmp_path, "--seeds", 2, *chosen)
+    assert path.read_bytes() == whole
+    with pytest.raises(InputError, match="another study, size"):
+        experiment("synthetic", tmp_path, "--events", 9000)
+    assert path.read_bytes() == whole
+
+
+def test_workloads_vary_one_thing_at_a_time(tmp_path):
+    chosen = [f"--method=uniform-{each}" for each in ("transparent", "opaque", "stacked")]
+    results, _ = experiment("workloads", tmp_path, *chosen)
+    mre = {row[:3]: row[3] for row in results.select("method", "varied", "value", "mre").rows()}
+    assert set(results["varied"]) == {*studies.VARIED, "sharing", "declared_span"}
+    assert mre["uniform-opaque", "overlap", 0] == 0
+    usual = mre["uniform-opaque", "overlap", 0.25]
+    assert usual == mre["uniform-opaque", "length", 6] == mre["uniform-opaque", "declared_span", 12]
+    assert mre["uniform-opaque", "declared_span", 1] != usual
+    assert mre["uniform-stacked", "sharing", 4] > mre["uniform-transparent", "sharing", 4] + 0.05
+
+
+def test_the_cache_spares_the_consumer_a_second_producers_scores(tmp_path):
+    lines = (f"{n % 4},1,{n % 3},{('pv', 'fav', 'buy')[n % 5 % 3]},{n}\n" for n in range(40))
+    (tmp_path / "UserBehavior.csv").write_text("".join(lines))
+    results, _ = experiment("cost", tmp_path, "--data", tmp_path)
+    assert results.filter(varied="event").height == 20
+    scored = results.filter(varied="producers")["settings"].str.extract(r"(\d+)").cast(int)
+    assert (scored / scored[0]).to_list() == [1, 1, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["which", "whether", "ads", "synthetic"])
+def test_with_no_noise_to_speak_of_the_systems_lose_nothing(scenarios, name):
+    compared = systems.Systems(scenarios[name])
+    for system in ("event-ldp", "landmark", "landmark-private"):
+        assert compared.run(system, 200).f1 == 1
+    for system in ("bd", "ba"):
+        assert compared.run(system, 2000).f1 == 1
+
+
+def test_shared_scores_are_those_that_a_real_desk_gives(scenarios):
+    scenario = scenarios["synthetic"]
+    desk, blank = Desk(scenario.targets, scenario.history), scenario.blank
+    consumer = planned.PlannedMethods(scenario, math.inf).consumer
+    plans = [with_even_split(blank, np.arange(12) == channel) for channel in range(12)]
+    scores = consumer.scores(plans)
+    assert scores == [desk.f1(plan.model_dump(mode="json"), None) for plan in plans]
+    assert len(set(scores)) > 1
+    assert consumer.span() == desk.span
+
+
+def test_no_method_chooses_by_the_events_that_are_scored(scenarios):
+    scenario = scenarios["whether"]
+    other = replace(scenario, unseen=scenario.unseen.with_columns(pl.col("lon").reverse()))
+    for system in ("bd", "landmark", "privshape"):
+        one, two = (systems.Systems(each).run(system, 4) for each in (scenario, other))
+        assert one.settings == two.settings
+        assert one.f1 != two.f1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["taxis"], "Did you mean 'taxi'"),
+        (["taxi"], "Give --data a folder with the T-Drive files"),
+        (["ads", "--data", "."], "raw_sample.csv"),
+        (["synthetic", "--method", "bdd"], "Did you mean 'bd'"),
+        (["synthetic", "--method", "retrasyn"], "none of these methods"),
+        (["synthetic", "--epsilon", "nan"], "must be from"),
+    ],
+)
+def test_bad_input_says_how_to_mend_it(tmp_path, arguments, message):
+    with pytest.raises(InputError, match=message):
+        experiment(arguments[0], tmp_path, *arguments[1:])
+    assert Results(tmp_path, {"study": "another"}).table().is_empty()
+
+
+def test_a_file_that_is_no_studys_is_left_alone(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(InputError, match="another --out"):
+        Results(tmp_path, {"study": "taxi"})
+    assert (tmp_path / "results.csv").read_text() == "mine"

@@ -1,0 +1,69 @@
+import math
+
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+
+from patternveil.experiments.comparison.wevent import Histograms, absorbed, distributed, publish
+
+
+def restless(random, width, length=600):
+    """Counts that stand still for a while and then jump far."""
+    return np.repeat(random.integers(2000, size=(length // 4, width)), 4, axis=0).astype(float)
+
+
+def test_distribution_spends_half_of_what_is_left():
+    spent = []
+    for publishes in (True, False, True, True):
+        spent.append(distributed(0.5, np.array(spent, dtype=float), 3) * publishes)
+    assert spent == [1 / 4, 0, 1 / 8, 3 / 16]
+
+
+def test_absorption_takes_skipped_units_and_pays_them_off():
+    used, last, last_units = [], 0, 1
+    for now, publishes in enumerate((True, False, True, True, True), start=1):
+        used.append(absorbed(now - last, last_units, 3) * publishes)
+        last, last_units = (now, used[-1]) if used[-1] else (last, last_units)
+    assert used == [1, 0, 2, 0, 1]
+
+
+@pytest.mark.parametrize("absorbs", [False, True])
+@pytest.mark.parametrize(("window", "width"), [(1, 1), (3, 2), (10, 4), (2, 12)])
+def test_no_window_overspends_and_a_skip_repeats(random, absorbs, window, width):
+    ages = np.arange(600) % 200
+    released, test_budget, spent = publish(
+        restless(random, width), ages, 1.0, window, 1.0, absorbs, random
+    )
+    windows = sliding_window_view(spent.reshape(3, 200), window, axis=1)
+    assert 0.75 <= (windows.sum(axis=-1) + window * test_budget).max() <= 1 + 1e-9
+    skipped = np.flatnonzero(spent == 0)
+    assert len(skipped) > 20
+    assert (released[skipped] == released[skipped - 1]).all()
+    assert (spent[ages == 0] > 0).all()
+    if absorbs:
+        units = np.rint(spent[:200] * window / (1 - window * test_budget)).astype(int)
+        assert units.max() > 1 or window == 1
+        assert not any(units[now + 1 : now + own].any() for now, own in enumerate(units) if own)
+
+
+def test_published_noise_has_the_scale_of_its_budget(random):
+    """|noise| / scale is exponential. 5 standard errors: a false alarm once in a million."""
+    vectors = restless(random, 4, 20_000)
+    released, _, spent = publish(vectors, np.arange(20_000), 1.0, 3, 2.0, False, random)
+    scaled = (np.abs(released - vectors) * spent[:, None] / 2)[spent > 0]
+    assert abs(scaled.mean() - 1) < 5 / math.sqrt(scaled.size) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "sensitivity"), [("whether", 1), ("which", 1), ("synthetic", 2), ("ads", 1)]
+)
+def test_one_occurrence_costs_at_most_epsilon(timelines, random, name, sensitivity):
+    timeline = timelines[name]
+    histograms = Histograms(timeline)
+    assert histograms.sensitivity == sensitivity
+    for window in (1, 2, 8):
+        _, test_budget, spent = histograms.published(1.0, window, True, random)
+        costs = sliding_window_view(spent + test_budget, timeline.span).sum(axis=1)
+        assert costs[timeline.ages[timeline.span - 1 :] >= timeline.span - 1].max() <= 1 + 1e-9
+    favoured = timeline.commonest_classes(in_targets=True)
+    assert histograms.f1(histograms.vectors, favoured, 0) == 1

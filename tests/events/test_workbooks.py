@@ -58,7 +58,7 @@ def test_each_cell_is_read_by_itself(read, name):
     rows = [
         ["Ward 4"],
         HEADER,
-        ["007", TEN, 0.004792988],
+        ["007", TEN, 0.00479298817650529],
         [],
         [12, "2024-03-01 10:00:00", "NA"],
         HEADER,
@@ -66,7 +66,7 @@ def test_each_cell_is_read_by_itself(read, name):
     ]
     events = read(workbook("BCD", 3, notes=[["Read me"]], log=rows), name)
     assert events.select("who", "x", LINE).rows() == [
-        ("007", "0.004792988", 5),
+        ("007", "0.00479298817650529", 5),
         ("12", None, 7),
         ("1234567890123", "true", 9),
     ]

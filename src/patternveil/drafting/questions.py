@@ -41,9 +41,8 @@ class Question:
     def toml(self) -> str:
         keys = {"resolution": format_duration(self.resolution)} if self.resolution else {}
         areas = (table(["areas", name], shape) for name, shape in self.areas.items())
-        own = table(
-            ["target", self.name], {**keys, "query": self.query}, [self.remark][: bool(self.remark)]
-        )
+        remarks = [self.remark] if self.remark else []
+        own = table(["target", self.name], {**keys, "query": self.query}, remarks)
         return "\n\n".join([*areas, own])
 
 

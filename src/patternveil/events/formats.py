@@ -40,7 +40,7 @@ def input_format(name: str, start: bytes) -> Format:
             raise InputError(f"{name}: this is {cause}.")
     if start.startswith(b"PK\x03\x04"):
         return "xlsx"
-    if named in ("jsonl", "xes"):
+    if named in ("csv", "jsonl", "xes"):
         return named
     text = codecs.decode(start[:400], marked_encoding(start) or "utf-8", "ignore").lstrip()
     if re.match(r'\[\s*\{|\{\s*"', text):

@@ -50,7 +50,7 @@ def chunks_of(path: str, progress: Progress) -> Iterator[bytes]:
             if path != STANDARD_STREAM:
                 file = stack.enter_context(Path(path).open("rb"))
             content = file
-            if hasattr(file, "peek") and file.peek(1).startswith(b"\x1f"):
+            if hasattr(file, "peek") and file.peek(2).startswith(b"\x1f\x8b"):
                 content = stack.enter_context(gzip.GzipFile(fileobj=file))
             is_plain = content is file and path != STANDARD_STREAM
             done, size = 0, os.fstat(file.fileno()).st_size if is_plain else 0

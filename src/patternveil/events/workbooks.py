@@ -85,12 +85,10 @@ def sheets_of(chunks: Iterator[bytes], name: str, only: str | None) -> dict[str,
         if only is not None and not titles:
             hint = suggestion(only, book.sheet_names)
             raise InputError(f"{name}: there is no sheet {only!r}. {hint}")
-        sheets = (
-            book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
-            for title in titles
-        )
+        load = partial(book.load_sheet, header_row=None, skip_rows=0)
+        sheets = (load(title, dtypes="string") for title in titles)
         return {
-            sheet.name: sheet.to_polars().fill_null("")
+            sheet.name: _unrounded(sheet.to_polars(), load(sheet.name, dtypes="float").to_polars())
             for sheet in sheets
             if sheet.height and (only or sheet.visible == "visible")
         }
@@ -103,6 +101,16 @@ def sheets_of(chunks: Iterator[bytes], name: str, only: str | None) -> dict[str,
     ) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{name}: cannot be read as an xlsx workbook: {cause}.") from None
+
+
+def _unrounded(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
+    """As text, fastexcel gives a number only nine decimals."""
+    return pl.DataFrame(
+        number.cast(pl.String)
+        .zip_with((text.cast(pl.Float64, strict=False) != number).fill_null(False), text)
+        .fill_null("")
+        for text, number in zip(texts, numbers, strict=True)
+    )
 
 
 def _check_size(archive: zipfile.ZipFile, name: str) -> None:

@@ -42,7 +42,7 @@ def has_examples(page):
     return any(kind in ("python", "console") for kind, _, _ in BLOCK.findall(page.read_text()))
 
 
-@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run_as_shown(page, tmp_path, monkeypatch, request):
     text, names = page.read_text(), {}
     (tmp_path / "here").mkdir()

@@ -8,7 +8,18 @@ import patternveil
 SOURCE = Path(patternveil.__file__).parent
 # Each part may import those before it.
 LAYERS = [
-    *("errors", "extras", "documents", "files", "events", "query", "privacy", "engine", "consumer"),
+    *(
+        "errors",
+        "extras",
+        "documents",
+        "files",
+        "markup",
+        "events",
+        "query",
+        "privacy",
+        "engine",
+        "consumer",
+    ),
     *("planning", "evaluation", "drafting", "runtime", "experiments", "cli"),
 ]
 NEVER = {"privacy": {"numba"}, "query": {"numba"}, "events": {"numba"}, "engine": {"privacy"}}

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from patternveil.consumer.estimates import estimate
     from patternveil.consumer.fitting import fit_decoder
     from patternveil.engine.files import match_files
-    from patternveil.engine.matcher import Matcher
+    from patternveil.engine.matcher import Matcher, MatchError
     from patternveil.errors import InputError, PlanError
     from patternveil.evaluation.explanation import Explanation, explain
     from patternveil.evaluation.scores import Score, TargetScore, score
@@ -35,6 +35,7 @@ _HOMES = {
     "Finding": "privacy.findings",
     "InputError": "errors",
     "Key": "privacy.keys",
+    "MatchError": "engine.matcher",
     "Matcher": "engine.matcher",
     "Plan": "privacy.plan",
     "PlanError": "errors",
@@ -61,6 +62,7 @@ __all__ = [
     "Finding",
     "InputError",
     "Key",
+    "MatchError",
     "Matcher",
     "Plan",
     "PlanError",

@@ -118,3 +118,11 @@ def test_other_targets_are_refused_by_name(query, cause):
     plan = make_plan(POLICY, targets_of(t="PATTERN (A) DEFINE A AS x > 12"))
     with pytest.raises(InputError, match=f"the target 'odd' cannot be estimated: .*{cause}"):
         estimate(targets_of(odd=query), Protector(plan, KEY).protect(RAW.head(200)), plan)
+
+
+def test_subjects_with_many_noisy_rows_get_an_interval_as_wide_as_the_doubt():
+    targets = targets_of(t="PATTERN (A) DEFINE A AS x > 12")
+    plan = make_plan(POLICY.with_epsilon(2), targets, method="uniform")
+    released = Protector(plan, KEY).protect(sensor_events(0, 200, 50).with_columns(x=2))
+    counts = estimate(targets, released, plan, subjects=True)
+    assert counts["low"].item() < 0 < 200 < counts["high"].item()

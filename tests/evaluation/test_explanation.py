@@ -71,9 +71,36 @@ def test_a_plan_above_the_policys_epsilon_gets_a_warning():
     [
         ("age > 60", "age > 70", "channels"),
         ("(A B)", "(A B B)", "private patterns"),
+        ('missing = ["NA"]', 'missing = ["NA"]\ndecimal = ","', "streams"),
         ("max = 10", "max = 9", "attributes"),
     ],
 )
 def test_a_plan_for_another_policy_is_refused(old, new, part):
     with pytest.raises(PlanError, match=f"their {part} differ"):
         explain(Policy.parse(WARD.replace(old, new)), even_plan(WARD))
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ("PATTERN (A | B) DEFINE A AS age > 60, B AS level > 4", Hides.PARTLY),
+        ("PATTERN (A B?) DEFINE A AS age > 60, B AS level > 4", Hides.NOTHING),
+        ("PATTERN (A) DEFINE A AS age > 60 OR level > 4", Hides.PARTLY),
+        ("PATTERN (A) DEFINE A AS NOT (age < 60 AND level < 4)", Hides.PARTLY),
+        ("PATTERN (A) DEFINE A AS kind = 'icu' OR level > 4", Hides.WHETHER),
+        ("PATTERN (A) DEFINE A AS kind IN ('icu', 'lab')", Hides.PARTLY),
+        ("MEASURES level AS m PATTERN (A) DEFINE A AS age > 60", Hides.NOTHING),
+        ("PATTERN (A) DEFINE A AS level >= 0", Hides.WHICH),
+        ("PATTERN (A B) DEFINE B AS B.level > A.level + age", Hides.WHETHER),
+        ("PATTERN (A -> NOT B) WITHIN 1 MINUTE DEFINE B AS kind = 'icu'", Hides.WHETHER),
+    ],
+)
+def test_an_occurrence_that_public_columns_show_is_not_called_hidden(query, expected):
+    private = f'[private.p]\nepsilon = 1\nquery = "{query}"'
+    assert what_is_hidden(Policy.parse(WARD.partition("[private.")[0] + private), "p") is expected
+
+
+def test_a_value_that_rounds_out_of_its_cover_is_noticed():
+    policy = WARD.replace("step = 0.5", "step = 0.5\ncover = [[8.5, 10]]")
+    narrow = policy.replace("level > 8", "level > 8 AND level < 9")
+    assert what_is_hidden(Policy.parse(narrow), "elderly") is Hides.PARTLY

@@ -132,7 +132,7 @@ def test_stepwise_takes_the_papers_step():
 @pytest.mark.parametrize("wanted", [[True] * 4, [False, True, False, False], [False] * 4])
 def test_stepwise_ends_on_a_plateau_with_any_number_of_channels(wanted):
     search, seen = searched("stepwise", POLICY, lambda _: 0.5, wanted)
-    assert len(seen) <= 41
+    assert len(seen) <= 45
     assert [c.epsilon for c in search.plan.channels] == pytest.approx(
         [3 * w / max(sum(wanted), 1) for w in wanted]
     )

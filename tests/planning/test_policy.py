@@ -25,6 +25,7 @@ def line_of(text, policy):
         ("epsilon = 2.0", "epsilon = true", "private.shock.epsilon: must be a valid number"),
         ('type = "text"', 'type = "string"', "attributes.note.type: must be one of 'number'"),
         ("max = 10", "max = 0", "attributes.level.max: must be above min"),
+        ("step = 0.5", "cover = [[4.2, 10]]\nstep = 0.5", "cover: 4.2 lies between two steps"),
         ("step = 0.5", "step = 3", "attributes.level.step: must divide"),
         ("step = 0.5", "step = 1e-9", "attributes.level.step: gives more than a million"),
         ('slot = "10s"', 'slot = "soon"', "attributes.kind.slot: 'soon' is not a duration"),

@@ -70,6 +70,8 @@ def plan(
     inputs = [policy_file, targets_file, key, *(history or ()), *(private_history or ())]
     refuse_overwriting([output], inputs)
     policy = load_policy(policy_file, epsilon)
+    if consumer and history and method != "uniform":
+        warn("note: --history goes to the consumer as it is. For your own, use --private-history.")
     with spinner("Planning"):
         planner = Planner(
             policy,

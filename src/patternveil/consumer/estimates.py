@@ -33,6 +33,7 @@ from patternveil.query import syntax as s
 from patternveil.query.targets import Target, Targets
 
 MAX_LENGTH = 16
+_TAME_VARIANCE = 3
 
 
 def estimate(
@@ -179,7 +180,9 @@ class _Counter:
             )
         counted = rows.with_columns(variance=variance).filter("is_new", "may")
         if self._by_subject:
-            return counted.group_by("period", "subject").agg(none=(1 - one).product())
+            return counted.group_by("period", "subject").agg(
+                pl.sum("variance"), none=(1 - one).product(), rows=pl.len()
+            )
         return counted.group_by("period").agg(pl.sum("estimate", "variance"), among=pl.len())
 
     def _overlaid(self, lag: int) -> pl.Expr:
@@ -191,11 +194,21 @@ class _Counter:
         return both
 
     def _summed_subjects(self) -> pl.DataFrame:
+        """A subject's estimate is a product, whose variance grows with each of its rows.
+
+        Once that is large, it comes from outcomes too rare to have been seen, and its unbiased
+        estimate is nearly always too small. Its bound then stands in.
+        """
         by_subject = (
-            pl.concat(self._sums).group_by("period", "subject").agg(pl.col("none").product())
+            pl.concat(self._sums)
+            .group_by("period", "subject")
+            .agg(pl.col("none").product(), pl.sum("variance", "rows"))
         )
-        some = 1 - pl.col("none")
-        return by_subject.select("period", estimate=some, variance=some * some - some, among=1)
+        some, rows = 1 - pl.col("none"), pl.col("rows")
+        bound = (1 + (pl.sum("variance") / pl.sum("rows")).clip(0)) ** rows - 1
+        is_tame = (rows == 1) | (bound <= _TAME_VARIANCE)
+        variance = pl.when(is_tame).then(some * some - some).otherwise(bound)
+        return by_subject.select("period", estimate=some, variance=variance, among=1)
 
     def totals(self) -> pl.DataFrame:
         sums = self._summed_subjects() if self._by_subject else pl.concat(self._sums)

@@ -1,5 +1,9 @@
-"""What a cover leaves hidden of a private pattern: whether it happened, or only which values."""
+"""What the noise leaves hidden of a private pattern: whether it happened, or only which values.
 
+An occurrence can be denied if a change within its channels and cover groups would undo it.
+"""
+
+from collections.abc import Iterable
 from enum import Enum
 
 import numpy as np
@@ -8,82 +12,145 @@ import polars as pl
 from patternveil.events.areas import Mask
 from patternveil.events.schema import columns_of
 from patternveil.planning.policy import Policy
-from patternveil.privacy.domains import LocationDomain
+from patternveil.privacy.domains import LocationDomain, NumberDomain
 from patternveil.query import syntax as s
-from patternveil.query.checks import CheckedQuery
-from patternveil.query.readings import columns_in, row_terms
-from patternveil.query.rows import to_polars
+from patternveil.query.readings import columns_in, possible_values
+from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
 
 
 class Hides(Enum):
+    """From best to worst."""
+
     WHETHER = "whether"
     PARTLY = "partly"
+    UNDECIDED = "undecided"
     WHICH = "which"
     NOTHING = "nothing"
-    UNDECIDED = "undecided"
 
 
 def what_is_hidden(policy: Policy, pattern: str) -> Hides:
-    """A pattern can be denied if one row that it needs could have had a value that fails it."""
-    private = policy.patterns[pattern]
-    query, needed = private.query, _needed(private.query.syntax.pattern)
-    channels = {channel for counts in private.occurrences for channel in counts}
-    covered = {
-        c.attribute
-        for c in channels
-        if getattr(policy.schema.attributes[c.attribute], "cover", None)
-    }
-    if not covered:
-        return Hides.WHETHER
-    verdicts = set()
-    for variable in needed:
-        for name in {channel.attribute for channel in channels if channel.kind is None}:
-            if (fitting := _fitting(policy, query, variable, name)) is not None:
-                verdicts.add(_verdict(policy, name, fitting))
-    has_other_tests = any(channel.attribute not in covered for channel in channels) or not verdicts
-    if Hides.WHETHER not in verdicts and has_other_tests:
-        every_way = all(any(c.kind for c in counts) for counts in private.occurrences)
-        return Hides.WHETHER if every_way else Hides.UNDECIDED
-    return next(verdict for verdict in Hides if verdict in verdicts)
+    judge = _Judge(policy, pattern)
+    return judge.of_pattern(judge.query.syntax.pattern)
 
 
-def _needed(pattern: s.Node) -> set[str]:
-    """The variables that every occurrence has a row of."""
-    match pattern:
-        case s.Variable(name):
-            return {name}
-        case s.Absence() | s.Repetition(minimum=0):
-            return set()
-        case s.Alternation(options):
-            return set.intersection(*map(_needed, options))
-    return set().union(*map(_needed, s.children(pattern)))
+def _needing_all(verdicts: Iterable[Hides]) -> Hides:
+    """One part that can be denied is enough."""
+    return min(verdicts, key=list(Hides).index, default=Hides.NOTHING)
 
 
-def _fitting(policy: Policy, query: CheckedQuery, variable: str, name: str) -> Mask | None:
-    """The codes that pass the variable's tests of one attribute, or None if it has none."""
-    domain, columns = policy.domains[name], columns_of(name, policy.schema.attributes[name])
-    terms = [term for term in row_terms(query, variable) if columns_in(term) <= {name, *columns}]
-    if not terms:
-        return None
-    values = pl.DataFrame(dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True)))
-    can_pass = np.ones(domain.size, bool)
-    for term in terms:
+def _needing_one(verdicts: Iterable[Hides]) -> Hides:
+    """Each alternative must be deniable by itself."""
+    distinct = set(verdicts)
+    if len(distinct) > 1 and distinct & {Hides.WHETHER, Hides.PARTLY}:
+        return Hides.UNDECIDED if distinct == {Hides.WHETHER, Hides.UNDECIDED} else Hides.PARTLY
+    return max(distinct, key=list(Hides).index)
+
+
+class _Judge:
+    def __init__(self, policy: Policy, pattern: str) -> None:
+        self._policy, self._declarations = policy, policy.declarations
+        self.query = policy.patterns[pattern].query
+
+    def of_pattern(self, pattern: s.Node) -> Hides:
+        match pattern:
+            case s.Variable(name):
+                return self._of_variable(name)
+            case s.Absence(variable):
+                if self._hidden_kinds(variable.name)[0]:
+                    return Hides.WHETHER
+                # To undo an absence takes a row in its gap that a change could make fit.
+                reads = self._protected(self.query.conditions[variable.name])
+                return Hides.UNDECIDED if reads else Hides.NOTHING
+            case s.Repetition(minimum=0):
+                return Hides.NOTHING
+            case s.Alternation(options):
+                return _needing_one(map(self.of_pattern, options))
+        return _needing_all(map(self.of_pattern, s.children(pattern)))
+
+    def _hidden_kinds(self, variable: str) -> tuple[bool, bool]:
+        """Whether the variable tests for a hidden kind, and whether it fits no other kind."""
+        column, presence = self._declarations.kind_column, self._declarations.presence
+        if not column or not presence:
+            return False, False
+        kinds = possible_values(self.query, variable, {column: presence.values})[column]
+        hidden = kinds.intersection(presence.hidden_kinds)
+        return bool(hidden) and len(kinds) < len(presence.values), hidden == kinds
+
+    def _of_variable(self, variable: str) -> Hides:
+        some_hidden, all_hidden = self._hidden_kinds(variable)
+        if all_hidden:
+            return Hides.WHETHER
+        of_values = self._of_terms(conjuncts(self.query.conditions[variable]), variable)
+        return _needing_one([of_values, Hides.WHETHER]) if some_hidden else of_values
+
+    def _protected(self, term: s.Node) -> set[str]:
+        owners = (self._declarations.attribute_of(column) for column in columns_in(term))
+        return {name for name in owners if name and name in self._policy.domains}
+
+    def _of_terms(self, terms: list[s.Expression], variable: str) -> Hides:
+        """Terms that must all hold. Those on one attribute of the row are judged together."""
+        verdicts, by_attribute = [], dict[str, list[s.Expression]]()
+        for term in terms:
+            owners = {self._declarations.attribute_of(column) for column in columns_in(term)}
+            protected = self._protected(term)
+            if len(owners) == len(protected) == 1 and is_row_local(term, variable):
+                by_attribute.setdefault(protected.pop(), []).append(without_variables(term))
+            else:
+                verdicts.append(self._of_mixed(term, variable))
+        verdicts += (self._of_values(name, own) for name, own in by_attribute.items())
+        return _needing_all(verdicts)
+
+    def _of_mixed(self, term: s.Expression, variable: str) -> Hides:
+        match term:
+            case s.Or(options):
+                return _needing_one(self._of_terms(conjuncts(each), variable) for each in options)
+            case s.Not(s.And(operands) | s.Or(operands) as joined):
+                negated = tuple(s.Not(each, type=s.Type.BOOLEAN) for each in operands)
+                if isinstance(joined, s.And):
+                    return self._of_mixed(s.Or(negated), variable)
+                return self._of_terms(list(negated), variable)
+        attributes = self._declarations.attributes
+        if not (protected := self._protected(term)):
+            reads_a_kind = self._declarations.kind_column in columns_in(term)
+            is_open = reads_a_kind and not is_row_local(term, variable)
+            return Hides.UNDECIDED if is_open else self._of_kind(term)
+        has_cover = any(getattr(attributes[name], "cover", None) for name in protected)
+        has_public_way = any(isinstance(node, s.Case) for node in s.walk(term))
+        return Hides.UNDECIDED if has_cover or has_public_way else Hides.WHETHER
+
+    def _of_kind(self, term: s.Expression) -> Hides:
+        column, presence = self._declarations.kind_column, self._declarations.presence
+        if not column or not presence or columns_in(term) != {column}:
+            return Hides.NOTHING
+        kinds = pl.DataFrame({column: presence.values})
+        fitting = set(kinds.filter(to_polars(without_variables(term), self.query.schema))[column])
+        return Hides.WHETHER if fitting <= set(presence.hidden_kinds) else Hides.NOTHING
+
+    def _of_values(self, name: str, terms: list[s.Expression]) -> Hides:
+        fitting = np.all([self._fitting(name, term) for term in terms], axis=0)
+        deniable, grouped = np.zeros_like(fitting), np.zeros_like(fitting)
+        for members in self._policy.domains[name].groups:
+            grouped[members], deniable[members] = True, not fitting[members].all()
+        if deniable[fitting].any():
+            return Hides.WHETHER if deniable[fitting].all() else Hides.PARTLY
+        if not fitting.any():
+            # Only a value beyond the bounds fits, and it hides among the clamped ones.
+            return Hides.WHETHER if grouped.all() else Hides.UNDECIDED
+        return Hides.WHICH if grouped[fitting].all() else Hides.NOTHING
+
+    def _fitting(self, name: str, term: s.Expression) -> Mask:
+        """The codes of the values that pass a test. One that stands for both sorts is no alibi."""
+        domain, schema = self._policy.domains[name], self.query.schema
         area = term.operand if isinstance(term, s.Not) else term
         if isinstance(area, s.InArea) and isinstance(domain, LocationDomain):
-            # A cell that the area only clips is no alibi.
-            touching = domain.cells_touching(query.schema.areas[area.area])
-            passing = np.isin(np.arange(domain.size), touching, invert=area is not term)
-        else:
-            passes = values.select(to_polars(term, query.schema)).to_series().fill_null(False)
-            passing = passes.to_numpy().astype(bool)
-        can_pass &= passing
-    return can_pass
-
-
-def _verdict(policy: Policy, name: str, fitting: Mask) -> Hides:
-    deniable, grouped = np.zeros_like(fitting), np.zeros_like(fitting)
-    for members in policy.domains[name].groups:
-        grouped[members], deniable[members] = True, not fitting[members].all()
-    if deniable[fitting].any():
-        return Hides.WHETHER if deniable[fitting].all() else Hides.PARTLY
-    return Hides.WHICH if fitting.any() and grouped[fitting].all() else Hides.NOTHING
+            touching = domain.cells_touching(schema.areas[area.area])
+            return np.isin(np.arange(domain.size), touching, invert=area is not term)
+        columns = columns_of(name, schema.attributes[name])
+        values = pl.DataFrame(
+            dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True))
+        )
+        if isinstance(domain, NumberDomain):
+            nearby = (pl.col(name) + share * domain.step for share in (0, -0.499, 0.499))
+            values = pl.concat(values.select(each.clip(domain.low, domain.high)) for each in nearby)
+        passes = values.select(to_polars(term, schema)).to_series().fill_null(False).to_numpy()
+        return np.logical_or.reduce(passes.reshape(-1, domain.size))  # type: ignore[no-any-return]

@@ -11,6 +11,7 @@ from patternveil.consumer.likelihood import output_chances
 from patternveil.errors import PlanError
 from patternveil.evaluation.covers import Hides, what_is_hidden
 from patternveil.events.durations import describe_duration
+from patternveil.markup import bullets, for_notebook, joined, tag
 from patternveil.planning.assembly import blank_plan
 from patternveil.planning.policy import Policy
 from patternveil.privacy.declarations import DeclaredCategory, DeclaredLocation, DeclaredNumber
@@ -20,16 +21,16 @@ from patternveil.privacy.tables import WORDS, Classes, Constant, Laplace, Respon
 _LISTED = 8
 _WARNINGS = "Warnings"
 _COVER_WARNINGS = {
-    Hides.PARTLY: "the cover hides whether the pattern happened for only some of the "
-    "values that fit it. Put every such value in a group with values that do not fit.",
-    Hides.WHICH: "the cover hides which of the private values occurred, and not whether "
-    "the pattern happened, since every value of such a group fits the pattern. To hide whether, "
-    "add values that do not fit to the group.",
-    Hides.NOTHING: "values that fit the pattern lie in no cover group and are released "
-    "exactly, so the pattern is not hidden. Put them in a group with values that do not fit.",
-    Hides.UNDECIDED: "values move only within their cover groups. That hides whether the "
-    "pattern happened only where such a move can undo a match; otherwise it hides which values "
-    "occurred.",
+    Hides.PARTLY: "only some occurrences are hidden. Others fit by public columns alone, or by "
+    "values whose cover group has none that does not fit. Mend the query or the cover.",
+    Hides.WHICH: "the noise hides which of the private values occurred, and not whether the "
+    "pattern happened, since every value of the cover group or domain fits it. To hide whether, "
+    "add values that do not fit.",
+    Hides.NOTHING: "whether the pattern happened is not hidden. It can occur by public columns "
+    "alone, or by values in no cover group, and those are released exactly.",
+    Hides.UNDECIDED: "whether the pattern happened is hidden only where a change of its protected "
+    "values, within their cover groups, can undo a match. The query does not show that this is "
+    "always so.",
 }
 
 
@@ -42,6 +43,13 @@ class Explanation:
     @property
     def warnings(self) -> list[str]:
         return self.sections.get(_WARNINGS, [])
+
+    def __repr__(self) -> str:
+        return f"<Explanation: {', '.join(self.sections)}>"
+
+    def _repr_html_(self) -> str:
+        sections = self.sections.items()
+        return for_notebook(*(joined([tag("h4", title), bullets(own)]) for title, own in sections))
 
     def __str__(self) -> str:
         def bullet(statement: str) -> str:
@@ -74,7 +82,7 @@ def check_fit(policy: Policy, plan: Plan) -> None:
 
     def parts(each: Plan) -> dict[str, object]:
         return {
-            "streams": (each.stream.key_columns, each.stream.timezone, each.stream.missing),
+            "streams": each.stream,
             "attributes": each.attributes,
             "areas": each.areas,
             "channels": [(c.attribute, c.scope, c.kind) for c in each.channels],
@@ -105,7 +113,7 @@ def _pattern(policy: Policy, plan: Plan, name: str) -> str:
         f"Changing the events of one occurrence makes a release at most {factor} times as likely.",
         "This hides whether the pattern happened."
         if what_is_hidden(policy, name) is Hides.WHETHER
-        else "See the warning on its cover.",
+        else "See the warning.",
         f"One occurrence reads {'; '.join(reads)}.",
     ]
     if private.max_events:
@@ -188,6 +196,10 @@ def _not_hidden(plan: Plan) -> Iterator[str]:
     yield "Whatever all this implies. An exact column or a gap in time can give a secret away."
     yield "A long episode: k occurrences together are hidden at k × ε."
     yield "The same events released again under another plan or key: that spends ε again."
+    yield (
+        "The difference between two streams that share a key, a subject and times, since equal "
+        "events get equal noise. Give each such stream a key of its own."
+    )
 
 
 def _groups(plan: Plan, name: str) -> list[str]:

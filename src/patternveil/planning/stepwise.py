@@ -2,8 +2,8 @@
 
 Each round tries giving one step δ = ε / 100m to each of the m channels, taken equally from the
 others, and keeps the best try. As printed, the algorithm goes on while that is no worse, which
-never ends on a plateau, and it stops at the first dip. Here a round with no gain doubles the step,
-and the search ends when even a step of the whole budget gains nothing.
+never ends on a plateau, and it stops at the first dip. Here a round with no gain goes on to a step
+twice as long, and after the whole budget back to δ. The search ends when no step gains.
 """
 
 import numpy as np
@@ -22,20 +22,20 @@ def stepwise(search: Search, wanted: Chosen) -> None:
     wanted = wanted & space.is_counted
     budgets = space.filled(wanted.astype(float))
     search.keep(plan := with_budgets(blank, budgets), search.scored([plan])[0])
-    steps_in_all, stride = _STEPS_IN_AN_EVEN_SHARE * int(wanted.sum()), 1
-    while stride < 2 * steps_in_all:
-        tries = [
-            _stepped(space, budgets, wanted, int(channel), stride / steps_in_all)
-            for channel in np.flatnonzero(wanted)
-        ]
+    steps_in_all = _STEPS_IN_AN_EVEN_SHARE * int(wanted.sum())
+    shares = [2**power / steps_in_all for power in range((2 * steps_in_all).bit_length())]
+    rung = failures = 0
+    while failures < len(shares):
+        share, channels = shares[rung % len(shares)], np.flatnonzero(wanted).tolist()
+        tries = [_stepped(space, budgets, wanted, channel, share) for channel in channels]
         plans = [with_budgets(blank, each) for each in tries]
         scores = search.scored(plans)
         best = int(np.argmax(scores))
         if scores[best] > search.f1:
-            budgets, stride = tries[best], max(stride // 2, 1)
+            budgets, failures = tries[best], 0
             search.keep(plans[best], scores[best])
         else:
-            stride *= 2
+            rung, failures = rung + 1, failures + 1
 
 
 def _stepped(

@@ -61,6 +61,12 @@ class DeclaredNumber(Number):
             raise KeyFaultError("step", "must divide max − min. Move max onto the grid of steps.")
         if max(-self.min, self.max, 1) * 10.0 ** min(self.decimals, 20) >= _EXACT_IN_A_FLOAT:
             raise KeyFaultError("step", "needs more than 15 digits at min or max. Use other units.")
+        for end in (end for group in self.cover or () for end in group):
+            if self.min < end < self.max and (decimal(end) - decimal(self.min)) % decimal(
+                self.step
+            ):
+                cause = f"{end:g} lies between two steps, so values near it would round out of "
+                raise KeyFaultError("cover", f"{cause}their group. Move it onto a step.")
         return self
 
     @property

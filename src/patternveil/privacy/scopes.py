@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any
 
 import polars as pl
 
-from patternveil.events.schema import Schema
+from patternveil.events.areas import Area
+from patternveil.events.schema import Schema, Stream
 from patternveil.events.times import INSTANT
-from patternveil.privacy.declarations import Declarations
+from patternveil.privacy.declarations import Declarations, Declared
 from patternveil.query.checks import check_condition, columns_read
 from patternveil.query.parser import parse_expression
 from patternveil.query.rows import to_polars
@@ -30,12 +31,10 @@ class Scope:
         self.reading = " or ".join(types)
         self._answer = lru_cache(_REMEMBERED_ANSWERS)(self._evaluate)
 
-    @classmethod
-    def of(cls, text: str | None, declarations: Declarations) -> Self:
-        schema = declarations.event_schema
-        return cls(
-            None if text is None else check_condition(parse_expression(text), schema), schema
-        )
+    @staticmethod
+    def of(text: str | None, declarations: Declarations) -> "Scope":
+        attributes, areas = declarations.attributes.items(), declarations.areas.items()
+        return _scope(text, declarations.stream, tuple(attributes), tuple(areas))
 
     def holds(self, events: pl.DataFrame) -> pl.Series:
         return events.with_columns(self._test.alias("__holds"))["__holds"]
@@ -52,3 +51,15 @@ class Scope:
         columns = [pl.Series(name, [cell], dtype) for (name, dtype), cell in named]
         answer: bool | None = self.holds(pl.DataFrame([pl.Series("__row", [0]), *columns])).item()
         return answer
+
+
+@lru_cache(maxsize=256)
+def _scope(
+    text: str | None,
+    stream: Stream,
+    attributes: tuple[tuple[str, Declared], ...],
+    areas: tuple[tuple[str, Area], ...],
+) -> Scope:
+    """Remembered, since a planner builds thousands of plans with the same scopes."""
+    schema = Schema(stream, dict(attributes), dict(areas), closed=True)
+    return Scope(None if text is None else check_condition(parse_expression(text), schema), schema)

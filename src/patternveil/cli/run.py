@@ -1,10 +1,13 @@
 """`patternveil run`."""
 
+import os
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from patternveil.cli.audit import say_wrapped
 from patternveil.cli.console import progress_bar, say, say_table, spinner, warn_of
 from patternveil.cli.loading import load_policy, readable_twice
 from patternveil.cli.options import (
@@ -22,6 +25,7 @@ from patternveil.errors import InputError
 
 if TYPE_CHECKING:
     from patternveil import Key, Plan, Policy, Targets
+    from patternveil.evaluation.audit import Audit
 
 OUTPUTS = ("plan.json", "protected.csv", "matches.csv", "score.json", "report.html")
 
@@ -78,15 +82,13 @@ def release_and_score(
     from patternveil import (
         Protector,
         decode_files,
-        explain,
         fit_decoder,
         match_files,
         score,
         write_frames,
     )
-    from patternveil.evaluation.report import report_html
+    from patternveil.evaluation.report import Run, gather, report_html
     from patternveil.evaluation.scores import PRODUCER_ONLY
-    from patternveil.files import write_text
 
     plan_file, protected, matches, score_file, report = (out / name for name in OUTPUTS)
     protector = Protector(plan, key)
@@ -107,18 +109,37 @@ def release_and_score(
         result = score(
             targets, inputs, protected, plan, decode=decode, history=history, progress=progress
         )
-    write_text(score_file, result.to_json())
-    explanation = explain(policy, plan)
-    write_text(report, report_html(explanation, result))
+    _write_privately(score_file, result.to_json())
+    with spinner("Auditing, and drawing the report"):
+        evidence = gather(
+            Run(policy, targets, plan, key, inputs, history, decode, result, released)
+        )
+        _write_privately(report, report_html(evidence))
 
     decoded = ", decoded" if decode else ""
     for name, certificate in plan.certificates.items():
         say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan{decoded})")
-    for warning in explanation.warnings:
-        say(f"warning: {warning}")
+    _say_audit(evidence.audit, report)
     say()
     say_table(result.table())
     say("\nThe floor is the best F1 at ε = 0, where no protected value is read.")
     for_release = f"{protected.name} ({released:,} events), {plan_file.name}, {matches.name}"
     say(f"For release, in {out}: {for_release}.")
     say(f"{score_file.name} and {report.name} are {PRODUCER_ONLY}.")
+
+
+def _say_audit(audit: "Audit | str", report: Path) -> None:
+    """It never sets the exit status, since what it finds depends on protected values."""
+    if isinstance(audit, str):
+        say(f"warning: the audit could not be made: {audit}")
+        return
+    say(f"Audit {audit.verdict()}" + (f" (see {report.name})." if audit.findings else "."))
+    for finding in audit.findings:
+        if finding.severity == "violation" or finding.kind == "cover":
+            say_wrapped(str(finding))
+
+
+def _write_privately(path: Path, text: str) -> None:
+    """A new file that is its owner's alone from its first moment."""
+    with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
+        file.write(text.encode())

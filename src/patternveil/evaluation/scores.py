@@ -24,6 +24,7 @@ from patternveil.events.datasets import Events, rows_of
 from patternveil.events.frames import with_instants
 from patternveil.events.ordering import in_time_order
 from patternveil.events.sources import Progress
+from patternveil.markup import for_notebook, table
 from patternveil.privacy.plan import Plan
 from patternveil.query.targets import Targets
 
@@ -65,6 +66,13 @@ class Score(TargetScore):
             counts = (f"{count:,.0f}" for count in (each.true, each.detected))
             rows.append([name, *counts, *("-" if s is None else f"{s:.3f}" for s in shares)])
         return rows
+
+    def __repr__(self) -> str:
+        floor = "" if self.floor is None else f", floor {self.floor:.3f}"
+        return f"<Score F1 {self.f1:.3f}{floor}: {', '.join(self.targets)}>"
+
+    def _repr_html_(self) -> str:
+        return for_notebook(table(self.table()))
 
 
 def score(

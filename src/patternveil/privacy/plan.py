@@ -10,6 +10,8 @@ from pydantic import Field, ValidationError, model_validator
 from patternveil.documents import KeyFaultError, Section, StrPath, dotted, first_fault, read_text
 from patternveil.errors import PlanError, QueryError
 from patternveil.files import write_text
+from patternveil.markup import for_notebook
+from patternveil.markup import table as html_table
 from patternveil.privacy.certificate import epsilon_of, spent
 from patternveil.privacy.declarations import Declarations
 from patternveil.privacy.domains import domain_of
@@ -104,6 +106,20 @@ class Plan(Declarations):
 
     def save(self, path: StrPath) -> None:
         write_text(path, self.to_json())
+
+    def __repr__(self) -> str:
+        spending = ", ".join(f"{name} at ε = {e:.4g}" for name, e in self.certificates.items())
+        return f"<Plan {self.method}: {spending}>"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        patterns = [(name, f"{epsilon:.4g}") for name, epsilon in self.certificates.items()]
+        channels = [(str(each), f"{each.certificate:.4g}") for each in self.channels]
+        return for_notebook(
+            html_table([("private pattern", "ε"), *patterns]),
+            html_table([("channel", "ε"), *channels]),
+        )
 
     def with_tables(self, tables: Sequence[Tables], method: str | None = None) -> Self:
         """The same channels with other tables. Raises if they exceed a budget."""

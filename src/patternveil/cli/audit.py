@@ -1,0 +1,58 @@
+"""`patternveil audit`."""
+
+import textwrap
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from patternveil.cli.console import say, say_table, spinner
+from patternveil.cli.options import PlanFile, PolicyFile
+
+if TYPE_CHECKING:
+    from patternveil.evaluation.audit import Audit
+
+
+def audit(
+    policy_file: PolicyFile,
+    plan_file: PlanFile,
+    history: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="Raw events to play the consumer on. Can be repeated."),
+    ] = None,
+    trials: Annotated[
+        int | None, Option(metavar="N", help="The most trials of a stream. Default: a million.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Makes the audit repeatable.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Write JSON in place of text.")] = False,
+) -> None:
+    """Test a plan from outside. The exit status is 1 on a violation."""
+    from patternveil import Plan, Policy
+    from patternveil.evaluation.audit import auditing
+
+    policy, plan = Policy.load(policy_file), Plan.load(plan_file)
+    trials = auditing.TRIALS if trials is None else trials
+    with spinner("Auditing"):
+        result = auditing.audit(policy, plan, history=history or None, trials=trials, seed=seed)
+    if as_json:
+        say(result.to_json().rstrip())
+    else:
+        _show(result)
+    if not result.passed:
+        raise Exit(1)
+
+
+def _show(result: "Audit") -> None:
+    for lead, rows in result.tables():
+        say_wrapped(lead)
+        say_table(rows)
+        say()
+    for finding in result.findings:
+        say_wrapped(str(finding))
+        say()
+    say(f"Audit {result.verdict()}.")
+
+
+def say_wrapped(text: str) -> None:
+    for number, line in enumerate(text.split("\n")):
+        first, later = ("  ", "    ") if number else ("", "  ")
+        say(textwrap.fill(line, 100, initial_indent=first, subsequent_indent=later))

@@ -1,0 +1,131 @@
+"""The audit: its steps, and which of their findings are violations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from patternveil.consumer.history import load_history
+from patternveil.errors import InputError, PlanError
+from patternveil.evaluation.audit.attacks import play_consumer
+from patternveil.evaluation.audit.bounds import Measured, Measurer
+from patternveil.evaluation.audit.copies import copied_columns
+from patternveil.evaluation.audit.episodes import long_episodes
+from patternveil.evaluation.audit.results import SEVERITIES, Attack, Audit, Bound, Remark
+from patternveil.evaluation.audit.trials import MakeProtector, throwaway_key
+from patternveil.evaluation.covers import Hides, what_is_hidden
+from patternveil.evaluation.explanation import check_fit
+from patternveil.events.datasets import Events
+from patternveil.planning.policy import Policy
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.protector import Protector
+
+TRIALS = 1_000_000
+FALSE_ALARM = 1e-6
+_FEWEST_TRIALS = 1_000
+_LOOSE = 0.7
+
+_COVERS = {
+    Hides.PARTLY: "the cover hides whether the pattern happened for only some values that fit it.",
+    Hides.WHICH: "the cover hides which private value occurred, but not whether the pattern did.",
+    Hides.NOTHING: "values that fit the pattern are in no cover group, so it is not hidden at all.",
+    Hides.UNDECIDED: "the cover may hide which values occurred, but not whether the pattern did.",
+}
+_NO_HISTORY = Remark(
+    "note",
+    "untested",
+    "history",
+    "without it, the audit cannot see copied columns, telling gaps or long episodes.",
+    "Give raw events as history. They do not leave this machine or change the plan.",
+)
+
+
+def audit(
+    policy: Policy,
+    plan: Plan,
+    *,
+    history: Events = None,
+    trials: int = TRIALS,
+    false_alarm: float = FALSE_ALARM,
+    seed: int | None = None,
+    protector: MakeProtector = Protector,
+) -> Audit:
+    """Test a plan from outside. With raw events as `history`, also play the consumer.
+
+    A measurement takes up to `trials` trials of each stream. A sound protector is measured above
+    its certificate with chance at most `false_alarm`. `protector` is called with the plan and a
+    throwaway key, and gives the object whose `protect(frame)` is tested.
+    """
+    if trials < _FEWEST_TRIALS:
+        raise InputError(f"an audit needs at least {_FEWEST_TRIALS:,} trials, not {trials}.")
+    if not 1e-100 <= false_alarm < 1:
+        raise InputError(f"the false-alarm rate must lie between 0 and 1, not {false_alarm}.")
+    if seed is not None and seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}.")
+    try:
+        check_fit(policy, plan)
+    except PlanError as error:
+        text, _, mend = str(error).partition(". ")
+        return Audit(false_alarm, [Remark("violation", "misfit", "plan", f"{text}.", mend)])
+    events = (
+        None if history is None else load_history(plan.model_copy(update={"span": None}), history)
+    )
+
+    random = np.random.default_rng(seed)
+    measurer = Measurer(policy, plan, protector, random, trials, false_alarm)
+    findings = list(_by_reading(policy, plan))
+    channels, patterns = {}, {}
+    for channel in plan.channels:
+        measured = measurer.channel(channel)
+        channels[str(channel)] = Bound(channel.certificate, measured.epsilon if measured else None)
+        findings += _judged(str(channel), "event", channel.certificate, measured)
+    for name, certificate in plan.certificates.items():
+        whole = measurer.occurrence(name)
+        findings += _judged(name, "occurrence", certificate, whole)
+        least = [each.lower_bound or 0.0 for each in channels.values()]
+        composed = float((np.array(plan.budgets[name].occurrences) @ least).max())
+        patterns[name] = Bound(certificate, max(composed, whole.epsilon if whole else 0.0))
+        findings += _if_loose(name, patterns[name])
+
+    attacks: dict[str, Attack] = {}
+    if events is None:
+        findings.append(_NO_HISTORY)
+    else:
+        released = protector(plan, throwaway_key(random)).protect(events)
+        attacks, remarks = play_consumer(policy, plan, events, released, random)
+        findings += [*copied_columns(policy, plan, events), *remarks]
+        findings += long_episodes(policy, plan, events)
+    findings.sort(key=lambda each: SEVERITIES.index(each.severity))
+    return Audit(false_alarm, findings, patterns, channels, attacks)
+
+
+def _by_reading(policy: Policy, plan: Plan) -> Iterator[Remark]:
+    for name, private in policy.patterns.items():
+        if (spent := plan.certificates[name]) > private.epsilon:
+            text = f"the plan spends ε = {spent:.6g}, and the policy allows {private.epsilon:g}."
+            yield Remark("violation", "budget", name, text, "Make the plan again from this policy.")
+        if cover := _COVERS.get(what_is_hidden(policy, name)):
+            mend = "Put each value that fits the pattern in a group with common values that do not."
+            yield Remark("warning", "cover", name, cover, mend)
+
+
+def _judged(
+    name: str, what: str, certificate: float, measured: Measured | None
+) -> Iterator[Remark]:
+    if measured is None:
+        text = f"the audit could not make up such an {what}, so it has not tested one."
+        mend = "Check that the private query can match within the declared domains."
+        yield Remark("warning" if what == "event" else "note", "untested", name, text, mend)
+    elif measured.epsilon > certificate:
+        text = (
+            f"one {what} gives away at least ε = {measured.epsilon:.3g}, above the certificate of "
+            f"{certificate:.3g}. It shows in {measured.seen_in}."
+        )
+        mend = "The protector does not do what the plan says. Release nothing with it."
+        yield Remark("violation", "leak", name, text, mend)
+
+
+def _if_loose(name: str, bound: Bound) -> Iterator[Remark]:
+    if (bound.lower_bound or 0) < _LOOSE * bound.certificate:
+        text = "the measured ε is far below the certificate, so a small fault could go unseen."
+        mend = "More trials narrow the gap, unless scopes overlap or an event's ε is above 10."
+        yield Remark("note", "loose", name, text, mend)

@@ -1,0 +1,212 @@
+"""Neighbouring streams of one subject: for one channel, and for a whole occurrence of a pattern."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from patternveil.consumer.likelihood import class_chances
+from patternveil.engine.matcher import Matcher
+from patternveil.evaluation.audit.patterns import as_target, spelling
+from patternveil.evaluation.audit.rows import RowMaker, is_hidden, only_open_slots
+from patternveil.events.schema import columns_of
+from patternveil.events.times import INSTANT
+from patternveil.planning.policy import Policy
+from patternveil.privacy.domains import NO_GROUP, NumberDomain
+from patternveil.privacy.plan import Channel, Plan
+from patternveil.privacy.scopes import Scope
+from patternveil.privacy.tables import Classes, Codes, Table
+from patternveil.query import syntax as s
+from patternveil.query.checks import check_condition
+from patternveil.query.parser import parse_expression
+from patternveil.query.readings import columns_in, readings, row_terms
+from patternveil.query.rows import conjuncts, to_polars
+
+_MOST_ODD_PAIRS = 8
+_ATTEMPTS = 60
+_SHORT_GAP = 1000
+
+Pair = tuple[pl.DataFrame, pl.DataFrame]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Pairs of streams that differ in one event of a channel.
+
+    `worst` is the pair that the tables tell apart best, within the cover group `members`. The `odd`
+    ones are where a faulty protector may slip: other groups, a pattern's tests, and bad cells.
+    """
+
+    worst: Pair
+    odd: list[Pair] = field(default_factory=list)
+    members: Codes | None = None
+
+
+class Neighbours:
+    def __init__(self, policy: Policy, plan: Plan, random: np.random.Generator) -> None:
+        self._policy, self._plan, self._random = policy, plan, random
+        self._rows = RowMaker(policy, plan, random)
+        self._any_rows = self._rows.fitting([])
+        self._openers = self._any_rows.filter(~is_hidden(plan))
+
+    def of_channel(self, channel: Channel) -> Probe | None:
+        """None if no row could be found that lies in the channel."""
+        if channel.kind is not None:
+            event = self._any_rows.head(1).with_columns(
+                pl.lit(channel.kind).alias(channel.attribute)
+            )
+            stream = self._opened(event)
+            return Probe((stream, stream.filter(~is_hidden(self._plan)))) if event.height else None
+        row = self._row_in(channel)
+        if row.is_empty():
+            return None
+        name, groups = channel.attribute, self._policy.domains[channel.attribute].groups
+        worst = max(range(len(groups)), key=lambda group: channel.tables[group].ratio())
+        ends = groups[worst][_farthest_apart(channel.tables[worst])]
+        moves = dict.fromkeys(
+            [tuple(ends), *self._across_tests(name), *((g[0], g[-1]) for g in groups)]
+        )
+        first, *odd = (
+            (self._with_code(row, 0, name, one), self._with_code(row, 0, name, other))
+            for one, other in list(moves)[: _MOST_ODD_PAIRS + 1]
+        )
+        return Probe(first, [*odd, *self._with_bad_cells(row, name)], groups[worst])
+
+    def of_pattern(self, pattern: str) -> Pair | None:
+        """A stream that holds the pattern, and the same with all that the pattern reads changed."""
+        query = self._policy.patterns[pattern].query
+        options = {name: self._rows.fitting(row_terms(query, name)) for name in query.variables}
+        nodes = list(s.walk(query.syntax))
+        gaps = [_SHORT_GAP, *(n.micros + _SHORT_GAP for n in nodes if isinstance(n, s.Interval))]
+        looks_around = any(isinstance(node, s.Navigation) for node in nodes)
+        matcher, time = Matcher(as_target(self._policy, pattern)), self._plan.stream.time
+        read, most = self._read(pattern), self._policy.patterns[pattern].max_events
+        for attempt in range(_ATTEMPTS):
+            spelt = spelling(query.syntax.pattern, self._random)
+            margin = [""] * (attempt % 3 * looks_around)
+            choices = [options.get(name, self._openers) for name in (*margin, *spelt, *margin)]
+            is_too_long = most and sum(name in read for name in spelt) > most
+            if not spelt or is_too_long or not all(each.height for each in choices):
+                continue
+            rows = pl.concat(each[int(self._random.integers(each.height))] for each in choices)
+            rows = self._in_turn(rows, gaps[attempt % len(gaps)])
+            first, last = rows[time].gather([len(margin), len(margin) + len(spelt) - 1])
+            stream = self._opened(rows)
+            # A match of only some rows would leave the others outside of one occurrence.
+            if matcher.match(stream).filter(pl.col("end") >= last, start=first).height:
+                start = stream.height - len(spelt) - len(margin)
+                return stream, self._changed(stream, pattern, dict(enumerate(spelt, start)))
+        return None
+
+    def _read(self, pattern: str) -> dict[str, set[str]]:
+        """The protected attributes that are read on each variable's own rows."""
+        read: dict[str, set[str]] = {}
+        for reading in readings(self._policy.patterns[pattern].query):
+            name = self._plan.attribute_of(reading.column.name)
+            is_protected = name in self._policy.domains or name == self._plan.kind_column
+            if name and is_protected and not reading.offset:
+                origin = reading.origin
+                if isinstance(origin, frozenset) and len(origin) == 1:
+                    read.setdefault(min(origin), set()).add(name)
+        return read
+
+    def _row_in(self, channel: Channel) -> pl.DataFrame:
+        """If it can be, a row that no channel with more noise would take."""
+        scope = parse_expression(channel.scope or "TRUE")
+        terms = conjuncts(check_condition(scope, self._policy.schema)) if channel.scope else []
+        rows = self._rows.fitting(terms).filter(~is_hidden(self._plan))
+        for other in sorted(self._plan.channels, key=lambda each: each.certificate):
+            if other.attribute == channel.attribute and other.certificate < channel.certificate:
+                outside = rows.filter(~Scope.of(other.scope, self._plan).holds(rows))
+                rows = outside if outside.height else rows
+        return rows.head(1)
+
+    def _across_tests(self, name: str) -> list[tuple[int, int]]:
+        """For each test that a private pattern makes, a value that passes and one that fails."""
+        domain, columns = self._policy.domains[name], columns_of(name, self._plan.attributes[name])
+        queries = (each.query for each in self._policy.patterns.values())
+        terms = (term for q in queries for each in q.variables for term in row_terms(q, each))
+        values = pl.DataFrame(
+            dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True))
+        )
+        moves = []
+        for term in (term for term in terms if columns_in(term) <= {name, *columns}):
+            test = to_polars(term, self._policy.schema).fill_null(False)
+            passes = values.select(test).to_series().to_numpy()
+            if (own := next((g for g in domain.groups if np.ptp(passes[g] * 1)), None)) is not None:
+                moves.append((own[passes[own]][0], own[~passes[own]][0]))
+        return moves
+
+    def _with_bad_cells(self, row: pl.DataFrame, name: str) -> list[Pair]:
+        """A blank and a value out of range, each beside a value of the group that it falls to."""
+        domain, columns = self._policy.domains[name], columns_of(name, self._plan.attributes[name])
+        blank = row.with_columns(pl.lit(None, row.schema[each]).alias(each) for each in columns)
+        pairs = [(blank, self._with_code(row, 0, name, domain.groups[0][-1]))]
+        if isinstance(domain, NumberDomain) and (group := domain.group_of[-1]) != NO_GROUP:
+            beyond = row.with_columns(pl.lit(2.0 * domain.high - domain.low).alias(name))
+            pairs.append((beyond, self._with_code(row, 0, name, domain.groups[group][0])))
+        return pairs
+
+    def _with_code(self, stream: pl.DataFrame, row: int, name: str, code: int) -> pl.DataFrame:
+        cells = self._policy.domains[name].decode_one(int(code))
+        is_row = pl.int_range(pl.len()) == row
+        return stream.with_columns(
+            pl.when(is_row).then(pl.lit(cell)).otherwise(column).alias(column)
+            for column, cell in zip(
+                columns_of(name, self._plan.attributes[name]), cells, strict=True
+            )
+        )
+
+    def _in_turn(self, rows: pl.DataFrame, gap: int) -> pl.DataFrame:
+        """The rows as the first one's subject, one after another from the first one's time."""
+        stream = self._plan.stream
+        start = pl.col(stream.time).to_physical().first()
+        rows = rows.with_columns((start + pl.int_range(pl.len()) * gap).cast(INSTANT))
+        return rows.with_columns(pl.first(stream.subject)) if stream.subject else rows
+
+    def _opened(self, stream: pl.DataFrame) -> pl.DataFrame:
+        """A stream that starts with a hidden event gets an unhidden one first, to open the slot."""
+        if only_open_slots(self._plan) or not stream.head(1).filter(is_hidden(self._plan)).height:
+            return stream
+        keys = stream.head(1).select(self._plan.stream.key_columns)
+        return pl.concat([self._openers.head(1).with_columns(keys.get_columns()), stream])
+
+    def _changed(
+        self, stream: pl.DataFrame, pattern: str, variables: dict[int, str]
+    ) -> pl.DataFrame:
+        """It goes by the query and not by the plan's counts, so that it tests those too."""
+        read, hidden = self._read(pattern), stream.select(is_hidden(self._plan)).to_series()
+        is_kept = np.ones(stream.height, dtype=bool)
+        for row, variable in variables.items():
+            for name in sorted(read.get(variable, ())):
+                if name == self._plan.kind_column:
+                    is_kept[row] = not hidden[row]
+                elif not hidden[row] and self._still_fits(stream[row], pattern, variable):
+                    stream = self._moved(stream, row, name)
+        return stream.filter(pl.Series(is_kept))
+
+    def _still_fits(self, row: pl.DataFrame, pattern: str, variable: str) -> bool:
+        """Whether the row passes the variable's public tests, now that it has its time."""
+        terms = row_terms(self._policy.patterns[pattern].query, variable)
+        public = (term for term in terms if all(map(self._plan.is_public, columns_in(term))))
+        return bool(row.filter(True, *(to_polars(t, self._policy.schema) for t in public)).height)
+
+    def _moved(self, stream: pl.DataFrame, row: int, name: str) -> pl.DataFrame:
+        """The value goes to the farther end of its cover group."""
+        domain, columns = self._policy.domains[name], columns_of(name, self._plan.attributes[name])
+        code = domain.encode_one(stream.select(columns).row(row))[0]
+        code = domain.fallback if code is None else code
+        if (group := domain.group_of[code]) == NO_GROUP:
+            return stream
+        first, last = domain.groups[group][[0, -1]]
+        return self._with_code(stream, row, name, first if code - first > last - code else last)
+
+
+def _farthest_apart(table: Table) -> list[int]:
+    """Two positions at which a table reaches its ratio."""
+    if not isinstance(table, Classes):
+        return [0, table.size - 1]
+    classes, positions = np.unique(table.class_of, return_index=True)
+    chances = class_chances(table)[classes]
+    column = chances[:, (chances.max(axis=0) / chances.min(axis=0)).argmax()]
+    return [int(positions[column.argmax()]), int(positions[column.argmin()])]

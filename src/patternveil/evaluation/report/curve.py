@@ -1,0 +1,95 @@
+"""Utility against ε: the run's planner at other budgets, scored on events that it never saw."""
+
+import time
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from patternveil.consumer.decoding import decode_files
+from patternveil.consumer.detections import Agreement, agreements, detections, pooled, summed
+from patternveil.consumer.fitting import HistoryFitter, fit_decoder
+from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.evaluation.floor import find_floor
+from patternveil.evaluation.report.samples import Sample
+from patternveil.planning.planners import make_plan
+from patternveil.planning.policy import Policy
+from patternveil.privacy.plan import MAX_EPSILON, Plan
+from patternveil.query.targets import Targets
+
+SECONDS_PER_SEARCH = 0.5
+# In the order in which they are tried, while there is time.
+_FACTORS = (1, 1 / 4, 4, 1 / 2, 2, 1 / 8)
+_ALWAYS_TRIED = 3
+_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Point:
+    """`epsilon` is the largest budget. The others keep their proportion to it."""
+
+    epsilon: float
+    is_this_run: bool
+    f1: float
+    by_target: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Curve:
+    points: list[Point]
+    floor: float
+    scored_on: Sample
+    planned_on: Sample | None
+
+
+def utility_curve(
+    policy: Policy,
+    targets: Targets,
+    plan: Plan,
+    unseen: Sample,
+    history: Sample | None,
+    decode: bool,
+) -> Curve:
+    """`unseen` is of the run's input, which is never its history."""
+    deadline = time.monotonic() + _SECONDS
+    rehearsal = Rehearsal(plan, targets, unseen.events)
+    public = history.events if history else None
+    fitter = HistoryFitter(plan, targets, public) if decode and public is not None else None
+    largest = max(each.epsilon for each in policy.patterns.values())
+
+    def scored(each: Plan) -> dict[str, Agreement]:
+        if not decode:
+            return rehearsal.agreements(each)
+        releases = [pl.concat(rehearsal.released(each, draw)) for draw in rehearsal.draws]
+        decoder = (
+            fitter.fit(each, quick=True)[0]
+            if fitter
+            else fit_decoder(each, targets, released=releases[0])
+        )
+        found = (detections(decode_files(decoder, own), targets) for own in releases)
+        return summed(agreements(rehearsal.truth, own, targets) for own in found)
+
+    points = []
+    for number, factor in enumerate(_FACTORS):
+        epsilon = factor * (largest or 1)
+        if epsilon > MAX_EPSILON or (number >= _ALWAYS_TRIED and time.monotonic() > deadline):
+            continue
+        own = plan
+        if epsilon != largest:
+            own = make_plan(
+                _scaled(policy, factor) if largest else policy.with_epsilon(epsilon),
+                targets,
+                method=plan.method,
+                history=public,
+                decode=decode,
+                time_limit=SECONDS_PER_SEARCH,
+            )
+        by_target = scored(own)
+        f1s = {name: each.f1 for name, each in by_target.items()}
+        points.append(Point(epsilon, own is plan, pooled(by_target, targets).f1, f1s))
+    points.sort(key=lambda point: point.epsilon)
+    return Curve(points, find_floor(plan, rehearsal).f1, unseen, history)
+
+
+def _scaled(policy: Policy, factor: float) -> Policy:
+    patterns = {n: replace(p, epsilon=p.epsilon * factor) for n, p in policy.patterns.items()}
+    return replace(policy, patterns=patterns)

@@ -1,0 +1,95 @@
+"""All that a report shows beyond the plan and the score, worked out on samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import polars as pl
+
+from patternveil.engine.matcher import Matcher
+from patternveil.errors import InputError
+from patternveil.evaluation.audit import Audit, audit
+from patternveil.evaluation.audit.patterns import as_target
+from patternveil.evaluation.report.curve import Curve, utility_curve
+from patternveil.evaluation.report.samples import Sample, sample_of
+from patternveil.evaluation.scores import Score
+from patternveil.events.datasets import Events
+from patternveil.planning.policy import Policy
+from patternveil.privacy.keys import Key
+from patternveil.privacy.plan import Plan
+from patternveil.privacy.protector import Protector
+from patternveil.query.targets import Targets
+
+_SAMPLE_ROWS = 100_000
+_AUDITED_ROWS = 40_000
+_SCORED_ROWS = 25_000
+_PLANNED_ROWS = 16_000
+_TRIALS = 150_000
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run was given, and what it made."""
+
+    policy: Policy
+    targets: Targets
+    plan: Plan
+    key: Key
+    raw: Events
+    history: Events
+    decode: bool
+    score: Score
+    events_released: int
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A part that could not be made is the reason why. `released` is the sample's own release."""
+
+    run: Run
+    sample: Sample
+    released: pl.DataFrame
+    occurrences: pl.DataFrame
+    curve: Curve | str
+    audited: Sample
+    audit: Audit | str
+
+
+def gather(run: Run) -> Evidence:
+    policy, plan, stream = run.policy, run.plan, run.plan.stream
+    sample = sample_of(plan, run.raw, _SAMPLE_ROWS)
+    history = None if run.history is None else sample_of(plan, run.history, _PLANNED_ROWS)
+    scored, audited = sample.cut(stream, _SCORED_ROWS), sample.cut(stream, _AUDITED_ROWS)
+    raw = audited.events if audited.events.height else None
+    return Evidence(
+        run,
+        sample,
+        # The run's key gives each event the noise that it has in the release.
+        Protector(plan, run.key).protect(sample.events),
+        _occurrences(policy, sample.events),
+        _or_why_not(lambda: utility_curve(policy, run.targets, plan, scored, history, run.decode)),
+        audited,
+        _or_why_not(lambda: audit(policy, plan, history=raw, trials=_TRIALS)),
+    )
+
+
+def _or_why_not(make: Callable[[], Part]) -> Part | str:
+    """A query can pass the matcher's limits on raw values, and that must not end the run."""
+    try:
+        return make()
+    except InputError as error:
+        return str(error)
+
+
+def _occurrences(policy: Policy, events: pl.DataFrame) -> pl.DataFrame:
+    def of(pattern: str) -> pl.DataFrame:
+        matches = Matcher(as_target(policy, pattern)).match(events)
+        return matches.select("target", "subject", pl.col("start", "end").to_physical())
+
+    none = {"target": pl.String, "subject": pl.String, "start": pl.Int64, "end": pl.Int64}
+    found = (_or_why_not(partial(of, pattern)) for pattern in policy.patterns)
+    frames = [each.drop_nulls() for each in found if not isinstance(each, str)]
+    return pl.concat([pl.DataFrame(schema=none), *frames])

@@ -1,0 +1,91 @@
+"""The page: a summary, and then its sections in order."""
+
+from importlib.resources import files
+
+from patternveil.evaluation.explanation import explain
+from patternveil.evaluation.report.budgets import budgets
+from patternveil.evaluation.report.drawing import aside
+from patternveil.evaluation.report.evidence import Evidence
+from patternveil.evaluation.report.findings import findings
+from patternveil.evaluation.report.maps import maps
+from patternveil.evaluation.report.timeline import timeline
+from patternveil.evaluation.report.utility import curve_figure, scores
+from patternveil.markup import Html, bullets, joined, tag
+
+# Even if some text did escape into markup, the browser would load and run nothing.
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+    "<title>Patternveil report (holds raw data)</title>"
+)
+
+
+def report_html(evidence: Evidence) -> str:
+    sections = [(f"s{n}", *each) for n, each in enumerate(_sections(evidence).items()) if each[1]]
+    style = files("patternveil.evaluation.report").joinpath("style.css").read_text("utf-8")
+    notice = tag(
+        "p",
+        tag("b", "Holds raw data. "),
+        "This report is the producer's own and not for release.",
+        class_="notice",
+    )
+    body = tag(
+        "main",
+        tag("header", tag("h1", "Patternveil report"), notice),
+        _summary(evidence),
+        tag("nav", *(tag("a", title, href=f"#{anchor}") for anchor, title, _ in sections)),
+        *(tag("section", tag("h2", title), own, id=anchor) for anchor, title, own in sections),
+    )
+    page = tag("html", tag("head", _HEAD, tag("style", Html(style))), tag("body", body), lang="en")
+    return f"<!doctype html>\n{page}\n"
+
+
+def _sections(evidence: Evidence) -> dict[str, Html]:
+    run, curve, audit = evidence.run, evidence.curve, evidence.audit
+    told = explain(run.policy, run.plan).sections
+    sides = (
+        tag("div", tag("h3", title), bullets(told[title]))
+        for title in ("What is hidden", "What is not hidden")
+    )
+    how = joined([tag("h3", "How each channel is randomised"), bullets(told["How"])])
+    return {
+        "What the consumer finds": scores(run),
+        "Utility against ε": _missing(curve)
+        if isinstance(curve, str)
+        else curve_figure(run, curve),
+        "Map": maps(evidence),
+        "Before and after": timeline(evidence),
+        "The guarantee": tag("div", *sides, class_="pair"),
+        "Budgets": joined([budgets(run.plan), how]),
+        "Audit": _missing(audit) if isinstance(audit, str) else findings(audit, evidence.audited),
+    }
+
+
+def _missing(reason: str) -> Html:
+    return aside(f"This part could not be made: {reason}")
+
+
+def _summary(evidence: Evidence) -> Html:
+    run, audit = evidence.run, evidence.audit
+    certificates = run.plan.certificates
+    most = "ε =" if len(certificates) == 1 else "ε ≤"
+    floor = "" if run.score.floor is None else f"beside a floor of {run.score.floor:.3f}"
+    verdict, counts, mood = "Not made", "see its section", "warning"
+    if not isinstance(audit, str):
+        verdict, _, counts = audit.verdict().capitalize().partition(": ")
+        mood = "violation" if audit.violations else "warning" if audit.warnings else "sound"
+    tiles = [
+        ("Guarantee", f"{most} {max(certificates.values()):.4g}", ", ".join(certificates), ""),
+        ("Utility", f"F1 {run.score.f1:.3f}", floor, ""),
+        ("Audit", verdict, counts, mood),
+        ("Released", f"{run.events_released:,}", f"events, by a {run.plan.method} plan", ""),
+    ]
+    return tag(
+        "div",
+        *(
+            tag("div", tag("span", title), tag("strong", figure), tag("span", more), class_=style)
+            for title, figure, more, style in tiles
+        ),
+        class_="tiles",
+    )

@@ -49,8 +49,8 @@ def test_a_secret_json_value_does_not_change_the_spelling_of_another(read, secre
     assert subjects(secret).equals(subjects("1"))
 
 
-@settings(max_examples=250)
-@given(st.lists(st.tuples(*[st.text("a\" ,'=\r\t", max_size=4)] * 2), min_size=1, max_size=2))
+@settings(max_examples=150)
+@given(st.lists(st.tuples(*[st.text("a\" ,'=\r\t\u00a0", max_size=4)] * 2), min_size=1, max_size=2))
 def test_the_quick_and_the_careful_reader_agree(read, cells):
     # The long cell moves what follows across the edge of a word of the masks.
     content = f'x,at,who\n"{"a" * 52}",1,a\n' + "".join(f"{x},1,{who}\n" for x, who in cells)

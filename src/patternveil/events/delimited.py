@@ -16,11 +16,11 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.formulas import unguard
-from patternveil.events.frames import in_pieces
+from patternveil.events.frames import in_pieces, with_origin
 from patternveil.events.headers import HEAD_LINES, Layout, cells_of, headerless_layout, text_layout
 from patternveil.events.notes import note
 from patternveil.events.regularity import regularity
-from patternveil.events.schema import FILE, LINE, Stream
+from patternveil.events.schema import FILE, LINE, PADDING, Stream
 from patternveil.events.sources import BLOCK_BYTES, CUT_OFF, UnfinishedLine
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)")
@@ -126,6 +126,9 @@ def _parse_together(parts: list[RegularLines]) -> Iterator[pl.DataFrame]:
         for part in parts:
             yield from _read_carefully([part.content], layout, part.name, part.first_line)
         return
+    if len(parts) == 1:
+        yield with_origin(rows, parts[0].name, parts[0].first_line)
+        return
     names = pl.Series(FILE, [part.name for part in parts], dtype=pl.Categorical)
     lines = [np.arange(part.first_line, part.first_line + part.height) for part in parts]
     yield rows.with_columns(
@@ -194,8 +197,10 @@ def _records(
 def _cleaned(
     rows: pl.DataFrame, layout: Layout, is_padded: bool = True, has_guards: bool = True
 ) -> pl.DataFrame:
-    """Cells without spaces around them and without formula guards."""
+    """Cells without padding and without formula guards."""
     cells = [pl.col(name) for name in layout.positions]
     if is_padded:
-        rows = rows.with_columns(cell.str.strip_chars(" ") for cell in cells)
-    return rows.with_columns(map(unguard, cells)) if has_guards else rows
+        rows = rows.with_columns(cell.str.strip_chars(PADDING) for cell in cells)
+    if has_guards:
+        rows = rows.with_columns(unguard(cell).str.strip_chars_start(PADDING) for cell in cells)
+    return rows

@@ -74,17 +74,25 @@ def place_in(file: str | None, line: int) -> str:
 
 def tidy(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
     """Make subjects text, and every spelling of a missing attribute null."""
-    tidied: list[pl.Expr] = [
+    return with_blanks(with_bare_subjects(rows, stream), stream)
+
+
+def with_bare_subjects(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
+    if not stream.subject:
+        return rows
+    return rows.with_columns(as_text(rows[stream.subject]).str.strip_chars(PADDING))
+
+
+def with_blanks(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
+    """A missing attribute is null, and a missing subject is empty text."""
+    blanked = [
         pl.when(~pl.col(name).is_in(["", *stream.missing])).then(pl.col(name))
         for name, dtype in rows.schema.items()
         if dtype == pl.String
         and name not in stream.key_columns
         and (stream.missing or rows[name].str.len_bytes().min() == 0)
     ]
-    if stream.subject:
-        subjects = pl.lit(as_text(rows[stream.subject]))
-        tidied.append(subjects.str.strip_chars(PADDING).fill_null("").alias(stream.subject))
-    return rows.with_columns(tidied)
+    return rows.with_columns(*blanked, pl.col(stream.key_columns[:-1]).fill_null(""))
 
 
 def as_rows(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -12,7 +13,14 @@ from patternveil.documents import StrPath
 from patternveil.errors import InputError
 from patternveil.events.delimited import RegularLines, parsed, read_delimited
 from patternveil.events.formats import format_of, input_format
-from patternveil.events.frames import find_columns, tidy, wanted_columns, with_instants, with_origin
+from patternveil.events.frames import (
+    find_columns,
+    wanted_columns,
+    with_bare_subjects,
+    with_blanks,
+    with_instants,
+    with_origin,
+)
 from patternveil.events.jsonlines import read_json_lines
 from patternveil.events.notes import note
 from patternveil.events.schema import FILE, Stream
@@ -50,26 +58,29 @@ def read_rows(
                 '1970. If they are a spreadsheet\'s day numbers, set time_format = "excel" under '
                 '[stream], and otherwise "epoch_s".'
             )
-        yield tidy(rows, stream)
+        yield with_blanks(rows, stream)
 
 
 def _read_file(
     path: str, stream: Stream, wanted: Sequence[str], progress: Progress
 ) -> Iterator[RegularLines | pl.DataFrame]:
+    """Pieces whose subjects are text without padding, which the readers of tables see to."""
+    bare = partial(with_bare_subjects, stream=stream)
     if format_of(path) == "parquet":
-        return _read_parquet(path, wanted, progress)
+        return map(bare, _read_parquet(path, wanted, progress))
     name, chunks = display_name(path), chunks_of(path, progress)
     first = next(chunks, b"")
     chunks = chain([first], chunks)
     match input_format(name, first):
+        case "csv":
+            return read_delimited(line_blocks(chunks, name, stream), name, stream, wanted)
         case "xlsx":
             return read_workbook(chunks, name, stream, wanted)
         case "xes":
-            return _noting_absent(read_xes(chunks, name, stream, wanted), name)
-        case "jsonl":
-            blocks = line_blocks(chunks, name, stream)
-            return _noting_absent(read_json_lines(blocks, name, stream, wanted), name)
-    return read_delimited(line_blocks(chunks, name, stream), name, stream, wanted)
+            pieces = read_xes(chunks, name, stream, wanted)
+        case _:
+            pieces = read_json_lines(line_blocks(chunks, name, stream), name, stream, wanted)
+    return map(bare, _noting_absent(pieces, name))
 
 
 def _noting_absent(pieces: Iterator[pl.DataFrame], name: str) -> Iterator[pl.DataFrame]:

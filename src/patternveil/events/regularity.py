@@ -18,7 +18,7 @@ _SLICE_BYTES = 1 << 19
 
 
 class Regular(NamedTuple):
-    """`is_padded` is false only if no field starts or ends with a space."""
+    """`is_padded` is false only if no field starts or ends with padding."""
 
     height: int
     is_padded: bool
@@ -58,8 +58,11 @@ def _of_slice(block: bytes, layout: Layout) -> Regular | None:
         return None
     if (ends[1:] - ends[:-1]).max(initial=ends[0]) > csv.field_size_limit():
         return None
-    if b" " not in block:
-        return Regular(len(ends), False)
+    is_tab_separated = layout.separator == "\t" and b'"' not in block
+    # The second byte of a no-break space stands for it here.
+    has_rare_padding = b"\xa0" in block or (b"\t" in block and not is_tab_separated)
+    if has_rare_padding or b" " not in block:
+        return Regular(len(ends), has_rare_padding)
     spaces = _mask(block, " ")
     padding = (spaces & _after(edges, first=1)) | (_after(spaces) & edges)
     return Regular(len(ends), bool(padding.any()))

@@ -19,7 +19,7 @@ from patternveil.events.headers import (
     names_all,
     no_header_error,
 )
-from patternveil.events.schema import Stream, fold
+from patternveil.events.schema import PADDING, Stream, fold
 from patternveil.extras import needing_extra
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -44,7 +44,7 @@ def read_workbook(
         cells.slice(layout.lines_before_rows).iter_rows(), layout.lines_before_rows + 1
     )
     records = (
-        [*(row[at].strip(" ") for at in layout.positions.values()), number]
+        [*(row[at].strip(PADDING) for at in layout.positions.values()), number]
         for number, row in rows
         if "".join(row).strip() and not layout.is_header(row, name, number)
     )

@@ -17,13 +17,14 @@ _BY_SUFFIX: dict[str, Format] = {
     ".xes": "xes",
 }
 _UNREAD = {
-    rb"PK\x03\x04(?!.{0,30}(\[Content_Types]|_rels/|xl/|docProps/))": "a zip archive. Unpack it",
+    rb"PK\x03\x04(?!.{0,30}(?:\[Content_Types]|_rels/|xl/|docProps/))": "a zip archive. Unpack it",
     rb"BZh\d1AY": "packed with bzip2. Unpack it, or use gzip",
     rb"\xfd7zXZ": "packed with xz. Unpack it, or use gzip",
     rb"\x28\xb5\x2f\xfd": "packed with Zstandard. Unpack it, or use gzip",
     rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password. Save it as plain .xlsx",
     rb"PAR1\x15": "Parquet. Give it as a file, not packed, whose name ends in .parquet",
 }
+_ANY_UNREAD = re.compile(b"|".join(b"(%b)" % magic for magic in _UNREAD), re.DOTALL)
 
 
 def format_of(path: str) -> Format | None:
@@ -35,9 +36,8 @@ def input_format(name: str, start: bytes) -> Format:
     named = format_of(name.lower().removesuffix(".gz"))
     if named == "xlsx" and start.startswith(b"PK"):
         return named
-    for magic, cause in _UNREAD.items():
-        if re.match(magic, start, re.DOTALL):
-            raise InputError(f"{name}: this is {cause}.")
+    if found := _ANY_UNREAD.match(start):
+        raise InputError(f"{name}: this is {list(_UNREAD.values())[(found.lastindex or 0) - 1]}.")
     if start.startswith(b"PK\x03\x04"):
         return "xlsx"
     if named in ("csv", "jsonl", "xes"):

@@ -85,14 +85,16 @@ def with_bare_subjects(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
 
 def with_blanks(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
     """A missing attribute is null, and a missing subject is empty text."""
-    blanked = [
+    blanked: list[pl.Expr] = [
         pl.when(~pl.col(name).is_in(["", *stream.missing])).then(pl.col(name))
         for name, dtype in rows.schema.items()
         if dtype == pl.String
         and name not in stream.key_columns
         and (stream.missing or rows[name].str.len_bytes().min() == 0)
     ]
-    return rows.with_columns(*blanked, pl.col(stream.key_columns[:-1]).fill_null(""))
+    if stream.subject and rows[stream.subject].has_nulls():
+        blanked.append(pl.col(stream.subject).fill_null(""))
+    return rows.with_columns(blanked)
 
 
 def as_rows(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.DataFrame:

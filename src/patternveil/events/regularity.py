@@ -29,7 +29,9 @@ def regularity(block: bytes, layout: Layout) -> Regular | None:
     height, is_padded, start = 0, False, 0
     while start < len(block):
         end = block.find(b"\n", start + _SLICE_BYTES) + 1 or len(block)
-        if not (part := _of_slice(block[start:end], layout)):
+        # To a whole number of words, with bytes that mean nothing.
+        filling = bytes((start - end) % 64)
+        if not (part := _of_slice(b"".join([memoryview(block)[start:end], filling]), layout)):
             return None
         height, is_padded, start = height + part.height, is_padded or part.is_padded, end
     return Regular(height, is_padded)
@@ -73,9 +75,7 @@ def _mask(block: bytes, character: str) -> Bits:
 
 
 def _packed(marks: NDArray[np.bool_]) -> Bits:
-    packed = np.zeros((len(marks) + 63) // 64 * 8, np.uint8)
-    packed[: (len(marks) + 7) // 8] = np.packbits(marks, bitorder="little")
-    return packed.view("<u8")
+    return np.packbits(marks, bitorder="little").view("<u8")
 
 
 def _after(bits: Bits, first: int = 0) -> Bits:

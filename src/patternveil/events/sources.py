@@ -78,9 +78,13 @@ def _to_line_end(file: BinaryIO, left: int) -> int:
 
 def line_blocks(chunks: Iterator[bytes], name: str, stream: Stream) -> Iterator[bytes]:
     """The text in blocks that each end with a line feed."""
-    lines, rest = 0, b""
+    # A block's lines are counted late, as most small files never need it.
+    lines, block, rest = 0, b"", b""
     try:
         for chunk in _as_utf8(chunks, stream):
+            if not chunk:
+                continue
+            lines, block = lines + _line_count(block), b""
             if b"\n" not in chunk:
                 chunk, rest = re.sub(rb"\r(?!\Z)", b"\n", rest + chunk), b""
             end = chunk.rfind(b"\n") + 1
@@ -89,11 +93,10 @@ def line_blocks(chunks: Iterator[bytes], name: str, stream: Stream) -> Iterator[
             if end:
                 block, rest = rest + chunk[:end], b""
                 yield _without_marks(block)
-                lines += _line_count(block)
             rest += chunk[end:]
     except UnicodeError as error:
         before = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
-        line = lines + before.count(b"\n") + 1
+        line = lines + _line_count(block) + before.count(b"\n") + 1
         raise EncodingError(
             f"{name}, line {line}: not {getattr(error, 'encoding', stream.encoding)} text. Name "
             'the file\'s encoding under [stream], for example encoding = "cp1252".'
@@ -106,6 +109,8 @@ def line_blocks(chunks: Iterator[bytes], name: str, stream: Stream) -> Iterator[
 
 
 def _line_count(block: bytes) -> int:
+    if not block:
+        return 0
     content, step = np.frombuffer(block, np.uint8), 1 << 19
     slices = (content[start : start + step] for start in range(0, len(block), step))
     return sum(int(np.count_nonzero(each == ord("\n"))) for each in slices)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from patternveil.consumer.decoding import DecodingMatcher, decode_files
     from patternveil.consumer.estimates import estimate
     from patternveil.consumer.fitting import fit_decoder
+    from patternveil.drafting.drafts import draft
+    from patternveil.drafting.suggestions import suggest
     from patternveil.engine.files import match_files
     from patternveil.engine.matcher import Matcher, MatchError
     from patternveil.errors import InputError, PlanError
@@ -45,12 +47,14 @@ _HOMES = {
     "TargetScore": "evaluation.scores",
     "Targets": "query.targets",
     "decode_files": "consumer.decoding",
+    "draft": "drafting.drafts",
     "estimate": "consumer.estimates",
     "explain": "evaluation.explanation",
     "fit_decoder": "consumer.fitting",
     "make_plan": "planning.planners",
     "match_files": "engine.files",
     "score": "evaluation.scores",
+    "suggest": "drafting.suggestions",
     "write_frames": "events.writing",
 }
 
@@ -72,12 +76,14 @@ __all__ = [
     "TargetScore",
     "Targets",
     "decode_files",
+    "draft",
     "estimate",
     "explain",
     "fit_decoder",
     "make_plan",
     "match_files",
     "score",
+    "suggest",
     "write_frames",
 ]
 

@@ -154,7 +154,7 @@ def decode_files(
     decoder: Decoder, events: Events, *, progress: Progress | None = None
 ) -> Iterator[pl.DataFrame]:
     """The matches in released files of any size and order, in at least one frame."""
-    stream, matcher = decoder.plan.stream, DecodingMatcher(decoder)
+    stream, matcher = decoder.plan.stream.of_release, DecodingMatcher(decoder)
     rows = rows_of(events, stream, decoder.plan.event_schema.columns, progress)
     for piece in in_time_order((with_instants(each, stream) for each in rows), stream.time):
         yield matcher.push(piece)

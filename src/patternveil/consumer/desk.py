@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import polars as pl
 
+from patternveil.consumer.detections import with_numbers_read
 from patternveil.consumer.history import load_history
 from patternveil.consumer.protocol import MAX_SPAN, Span
 from patternveil.consumer.scorers import history_scorer
@@ -94,13 +95,18 @@ class Desk:
         self.plans_scored += 1
         return f1
 
-    def _scorer(self, plan: Plan, events: pl.DataFrame | None) -> Callable[[Plan], float]:
-        if events is None:
-            stream = self._targets.stream
-            columns = plan.event_schema.columns[len(plan.stream.key_columns) :]
-            pieces = rows_of(self._own_history, stream, columns)
-            events = joined([with_instants(piece, stream) for piece in pieces])
-        return history_scorer(plan, self._targets, load_history(plan, events), self._decode)
+    def _scorer(self, plan: Plan, upload: pl.DataFrame | None) -> Callable[[Plan], float]:
+        events = self._own_events(plan) if upload is None else upload
+        history = load_history(plan.of_release, events)
+        return history_scorer(plan, self._targets, history, self._decode)
+
+    def _own_events(self, plan: Plan) -> pl.DataFrame:
+        """Read as the consumer's own files are written, which need not be as the producer's are."""
+        stream = self._targets.stream
+        columns = plan.event_schema.columns[len(plan.stream.key_columns) :]
+        pieces = rows_of(self._own_history, stream, columns)
+        events = joined([with_instants(piece, stream) for piece in pieces])
+        return with_numbers_read(events, self._targets, stream)
 
 
 def _read_upload(content: bytes) -> pl.DataFrame:

@@ -57,7 +57,7 @@ def estimate(
     if (length := None if every is None else parse_duration(every)) == 0:
         raise InputError("a period must be longer than 0.")
     counters = [_Counter(plan, targets, target, length, subjects) for target in targets.values()]
-    stream, observer = plan.stream, Observer(plan)
+    stream, observer = plan.stream.of_release, Observer(plan)
     rows = rows_of(released, stream, plan.event_schema.columns, progress)
     ordered = in_time_order((with_instants(each, stream) for each in rows), stream.time)
     for piece, following in pairwise(chain(ordered, [None])):

@@ -35,7 +35,7 @@ def fit_decoder(
         return HistoryFitter(plan, targets, load_history(plan, history)).fit(plan)[0]
     if released is None:
         raise InputError("a decoder needs public history or released events to be fitted to.")
-    observed = observed_whole(plan, load_history(plan, released, may_be_empty=True))
+    observed = observed_whole(plan, load_history(plan.of_release, released, may_be_empty=True))
     chooser = Chooser(plan, targets)
     models = {
         track: Model.of_release(states, observed.sequences[track], plan, track)

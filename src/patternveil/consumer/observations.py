@@ -53,11 +53,11 @@ class Observed:
 
 
 class Observer:
-    """Reads one stream, released or raw, in pieces of tidy rows in time order."""
+    """Reads a release, or typed history, in pieces of tidy rows in time order."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._screen = Screen(plan, Findings())
+        self._screen = Screen(plan.of_release, Findings())
         # The consumer can tell which slots were open, as that follows from unhidden events.
         self.slots = Slots(plan, Findings()) if plan.presence else None
 

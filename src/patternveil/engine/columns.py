@@ -18,7 +18,13 @@ from patternveil.events.frames import (
 )
 from patternveil.events.schema import FILE, LINE, PADDING, Category, fold
 from patternveil.events.times import INSTANT, as_instants, parse_instant
-from patternveil.events.values import as_numbers, as_text, category_codes, cell_text
+from patternveil.events.values import (
+    advice_on_marks,
+    as_numbers,
+    as_text,
+    category_codes,
+    cell_text,
+)
 from patternveil.query.syntax import Type
 from patternveil.query.targets import Targets
 
@@ -119,10 +125,12 @@ class Columns:
         row = unreadable[0]
         kind = "a number" if self._types[name] is Type.NUMBER else "true or false"
         retype = "" if name in self._schema.columns else ", or declare the column's type"
+        mend = f"If it stands for no value, add it to missing = [...] under [stream]{retype}"
+        if self._types[name] is Type.NUMBER:
+            mend = advice_on_marks(texts.gather(unreadable[:1]), self._stream) or mend
         raise InputError(
             f"{place(_with_places(events), row)}, column {name!r}: "
-            f"{texts[row][:80]!r} is not {kind}. If it stands for no value, add it to "
-            f"missing = [...] under [stream]{retype}."
+            f"{texts[row][:80]!r} is not {kind}. {mend}."
         )
 
 

@@ -23,6 +23,7 @@ from patternveil.evaluation.floor import find_floor
 from patternveil.events.datasets import Events, rows_of
 from patternveil.events.frames import with_instants
 from patternveil.events.ordering import in_time_order
+from patternveil.events.schema import Stream
 from patternveil.events.sources import Progress
 from patternveil.markup import for_notebook, table
 from patternveil.privacy.plan import Plan
@@ -93,14 +94,13 @@ def score(
         raise InputError("decoding needs the plan.")
     detect = Detector(targets)
 
-    def detected(events: Events) -> pl.DataFrame:
-        stream = targets.stream
+    def detected(events: Events, stream: Stream) -> pl.DataFrame:
         rows = rows_of(events, stream, targets.columns, progress)
         typed = (with_numbers_read(with_instants(each, stream), targets, stream) for each in rows)
         return detect(in_time_order(typed, stream.time))
 
     if plan is None:
-        truth, floor = detected(raw), None
+        truth, floor = detected(raw, targets.stream), None
     else:
         rehearsal = Rehearsal(plan, targets, raw, progress)
         truth, floor = rehearsal.truth, find_floor(plan, rehearsal)
@@ -108,7 +108,7 @@ def score(
         decoder = fit_decoder(plan, targets, history=history, released=protected)
         found = detections(decode_files(decoder, protected, progress=progress), targets)
     else:
-        found = detected(protected)
+        found = detected(protected, targets.stream.of_release)
     by_target = agreements(truth, found, targets)
     scores = {
         name: TargetScore(*_figures(each, floor.by_target[name] if floor else None))

@@ -10,7 +10,7 @@ from patternveil.errors import InputError, suggestion
 from patternveil.events.formats import format_of
 from patternveil.events.schema import FILE, LINE, PADDING, Stream, fold
 from patternveil.events.times import as_instants, why_no_time
-from patternveil.events.values import as_text
+from patternveil.events.values import as_text, cell_text
 
 # A Polars, pandas or Arrow frame. The last two are no dependencies, so they cannot be named.
 FrameLike = Any
@@ -85,6 +85,9 @@ def with_bare_subjects(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
 
 def with_blanks(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
     """A missing attribute is null, and a missing subject is empty text."""
+    coded = (pl.Categorical, pl.Enum, pl.Binary)
+    if texts := [n for n, dtype in rows.schema.items() if dtype in coded and n != FILE]:
+        rows = rows.with_columns(as_text(rows[name]) for name in texts)
     blanked: list[pl.Expr] = [
         pl.when(~pl.col(name).is_in(["", *stream.missing])).then(pl.col(name))
         for name, dtype in rows.schema.items()
@@ -104,7 +107,7 @@ def as_rows(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.Data
         frame = frame.collect()
     if type(frame).__module__.partition(".")[0] == "pandas" and hasattr(frame, "columns"):
         positions = find_columns(wanted, [str(name) for name in frame.columns], "the frame")
-        chosen = [_from_pandas(frame.iloc[:, position]) for position in positions]
+        chosen = [_from_pandas(frame.iloc[:, position], stream) for position in positions]
     elif isinstance(frame, pl.DataFrame) or hasattr(frame, "__arrow_c_stream__"):
         frame = frame if isinstance(frame, pl.DataFrame) else pl.DataFrame(frame)
         chosen = [frame.to_series(at) for at in find_columns(wanted, frame.columns, "the frame")]
@@ -114,11 +117,18 @@ def as_rows(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.Data
     return tidy(with_origin(rows, None, 1), stream)
 
 
-def _from_pandas(column: Any) -> pl.Series:
-    # A column of objects may mix types. That must not raise, as its values may be protected.
-    if column.dtype == object:
-        return as_text(pl.Series(column.where(column.notna(), None).tolist(), dtype=pl.Object))
-    return pl.Series(column)
+def _from_pandas(column: Any, stream: Stream) -> pl.Series:
+    if column.dtype != object:
+        return pl.Series(column)
+    # Objects may mix types. That must not raise, or change how the other cells read.
+    texts = [cell_text(cell) for cell in column]
+    if stream.thousands == ".":
+        are_text = (isinstance(cell, str) for cell in column)
+        texts = [
+            t if kept else t and t.replace(".", ",")
+            for t, kept in zip(texts, are_text, strict=True)
+        ]
+    return pl.Series(texts, dtype=pl.String)
 
 
 def with_instants(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:

@@ -105,6 +105,11 @@ class Stream(Section):
         return self
 
     @property
+    def of_release(self) -> Self:
+        """A release is UTF-8 with plain numbers, however the raw files were written."""
+        return self.model_copy(update={"encoding": None, "thousands": None})
+
+    @property
     def key_columns(self) -> tuple[str, ...]:
         return (self.subject, self.time) if self.subject else (self.time,)
 

@@ -23,7 +23,7 @@ _LATEST = to_micros(datetime(9000, 1, 1, tzinfo=UTC))
 _ISO_FORMATS = (
     *(
         f"%Y-%m-%d{gap}{clock}{zone}"
-        for clock in ("%H:%M:%S", "%H:%M:%S%.f", "%H:%M")
+        for clock in ("%H:%M:%S", "%H:%M:%S.%3f", "%H:%M:%S.%6f", "%H:%M:%S%.f", "%H:%M")
         for gap in "T "
         for zone in ("", "Z", "%#z", " UTC")
     ),

@@ -5,6 +5,7 @@ import re
 from datetime import date
 from decimal import Decimal
 
+import numpy as np
 import polars as pl
 
 from patternveil.events.schema import PADDING, Category, Stream, fold
@@ -22,6 +23,8 @@ _MARKS = (
 )
 _MARKED = r"^\s*[+-]?[0-9]+([.,'\u2019\s][0-9]+)+\s*$"
 _CELLS_ADVISED_ON = 100
+# A column of booleans reads as 1 and 0, and must still do so when one gap has made it text.
+_TRUTHS = {"true": "1", "false": "0"}
 
 
 def as_numbers(cells: pl.Series, stream: Stream) -> pl.Series:
@@ -37,14 +40,15 @@ def as_numbers(cells: pl.Series, stream: Stream) -> pl.Series:
         text = text.str.replace(",", ".", literal=True)
     numbers = text.cast(pl.Float64, strict=False)
     if numbers.null_count() > text.null_count():
-        return text.str.strip_chars(PADDING).cast(pl.Float64, strict=False)
+        return text.str.strip_chars(PADDING).replace(_TRUTHS).cast(pl.Float64, strict=False)
     return numbers
 
 
 def as_number(cell: object, stream: Stream) -> float | None:
-    if isinstance(cell, float):
-        return cell
+    if isinstance(cell, float | Decimal):
+        return float(cell)
     text = str(int(cell) if isinstance(cell, int) else cell).strip(PADDING)
+    text = _TRUTHS.get(text, text)
     if stream.thousands and re.match(_grouping(stream.thousands)[1], text):
         text = re.sub(_grouping(stream.thousands)[0], "", text)
     if stream.decimal == ",":
@@ -88,8 +92,19 @@ def as_text(cells: pl.Series) -> pl.Series:
     return pl.Series(cells.name, map(cell_text, cells.to_list()), dtype=pl.String)
 
 
+def plain(cell: object) -> object:
+    """A scalar of NumPy or pandas, or bytes, as a column of them would be read."""
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return None if type(cell).__name__ in ("NAType", "NaTType") else cell
+
+
 def cell_text(cell: object) -> str | None:
-    if cell is None or isinstance(cell, str):
+    if isinstance(cell, str):
+        return cell
+    if (cell := plain(cell)) is None or isinstance(cell, str):
         return cell
     if isinstance(cell, bool):
         return str(cell).lower()

@@ -138,9 +138,18 @@ class Plan(Declarations):
             name: each.model_copy(update={"certificate": spent(each.occurrences, epsilons)})
             for name, each in self.budgets.items()
         }
-        kept = {name: getattr(self, name) for name in type(self).model_fields}
-        changed = {"channels": channels, "budgets": budgets, "method": method or self.method}
-        return type(self)(**kept | changed)
+        return self._with(channels=channels, budgets=budgets, method=method or self.method)
+
+    @property
+    def of_release(self) -> Self:
+        """The plan by which to read released events, and not raw ones."""
+        stream = self.stream.of_release
+        return self if stream == self.stream else self._with(stream=stream)
+
+    def _with(self, **changed: Any) -> Self:
+        return type(self)(
+            **{name: getattr(self, name) for name in type(self).model_fields} | changed
+        )
 
     @cached_property
     def certificates(self) -> dict[str, float]:

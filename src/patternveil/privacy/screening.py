@@ -16,12 +16,14 @@ from patternveil.events.frames import no_time_error
 from patternveil.events.schema import FILE, LINE, PADDING, Category, Text, columns_of, fold
 from patternveil.events.times import as_instants, parse_instant
 from patternveil.events.values import (
+    advice_on_marks,
     as_number,
     as_numbers,
     as_text,
     category_codes,
     cell_text,
     codes_by_fold,
+    plain,
 )
 from patternveil.privacy.domains import domain_of
 from patternveil.privacy.findings import Findings
@@ -102,6 +104,7 @@ class Screen:
 
     def rows(self, raw: pl.DataFrame) -> pl.DataFrame:
         events, faults = self.typed(raw)
+        self._advise_on_marks(raw, faults)
         events, is_unhidden, is_hidden = self._split_by_kind(events, faults)
         is_timeless = events[self._stream.time].is_null()
         if (is_timeless & is_unhidden).any():
@@ -126,6 +129,12 @@ class Screen:
             self._findings.add_rows(self._fault(column), raw, is_faulty & is_unhidden)
         is_kept = is_unhidden | (is_hidden & ~is_timeless)
         return events if is_kept.all() else events.filter(is_kept)
+
+    def _advise_on_marks(self, raw: pl.DataFrame, faults: Mapping[str, pl.Series]) -> None:
+        """A decimal comma is only ever reported, as the cells that show it may be protected."""
+        for column in (each for each in faults if each not in self._codes and faults[each].any()):
+            if advice := advice_on_marks(raw[column].filter(faults[column]), self._stream):
+                self._findings.add_rows(f"{column} is unreadable. {advice}", raw, faults[column])
 
     def _fault(self, column: str) -> str:
         return (_UNDECLARED if column in self._codes else _BLANKED).format(column)
@@ -222,6 +231,7 @@ class Screen:
         return {column: raw.get(column, by_fold.get(fold(column))) for column in self._columns}
 
     def _typed_one(self, cell: Any, column: str, faulty: list[str]) -> Any:
+        cell = cell if type(cell) in (str, float) else plain(cell)
         if cell is None or (isinstance(cell, str) and cell in self._missing):
             return None
         declared = self._declared[column]

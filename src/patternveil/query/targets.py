@@ -74,7 +74,8 @@ class Targets(Mapping[str, Target]):
         file = document.validate(_TargetsFile)
         _check_attribute_names(file, document)
         schema = Schema(
-            file.stream,
+            # With a policy or plan, the events to match are a release.
+            file.stream.of_release if inherit else file.stream,
             _overlaid(inherit.attributes if inherit else {}, file.attributes),
             _overlaid(inherit.areas if inherit else {}, file.areas),
         )

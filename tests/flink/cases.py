@@ -34,6 +34,7 @@ PATTERNS = {
     "subset": "MEASURES AVG(U.x) AS m PATTERN ((A | B)+ C) SUBSET U = (A, B) "
     f"DEFINE {_KINDS}, C AS kind = 'c'",
     "previous_row": "MEASURES PREV(row) AS m PATTERN (A B{2}) DEFINE B AS x > PREV(x)",
+    "long_list": f"PATTERN (A) DEFINE A AS row IN {tuple(range(0, 1800, 2))}",
     "one_partition": f"PARTITION BY () {_ROWS} PATTERN (A B) DEFINE {_KINDS}",
     "other_partition": f"PARTITION BY word, kind {_ROWS} PATTERN (A B) DEFINE B AS x > A.x",
 }

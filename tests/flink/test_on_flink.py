@@ -18,7 +18,9 @@ def compare(lacking, tmp_path_factory):
     python = installed_flink()
     if not python or not all(map(shutil.which, ("java", "ip", "unshare"))):
         lacking("Flink, Java or iproute2 is absent. Run .ci/flink")
-    with session(python, "flink.py", patience=600) as ask:
+    # The jobs are too short to repay Java's optimising compiler.
+    quick_start = {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"}
+    with session(python, "flink.py", patience=600, variables=quick_start) as ask:
         yield lambda *inputs, **options: Comparison(
             ask, tmp_path_factory.mktemp("flink"), *inputs, **options
         )

@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from patternveil.query import syntax as s
 from patternveil.query.flink import geography
 from patternveil.query.flink.scope import Scope
-from patternveil.query.flink.spelling import MICROS, InexpressibleError, null, number, quoted, text
+from patternveil.query.flink.spelling import (
+    MICROS,
+    InexpressibleError,
+    chained,
+    null,
+    number,
+    quoted,
+    text,
+)
 from patternveil.query.functions import CALENDAR
 from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.reads import CURRENT_ROW, Read
@@ -56,8 +64,8 @@ class Writer:
             case s.Not(operand):
                 return f"(NOT {self.sql(operand)})"
             case s.And(operands) | s.Or(operands):
-                word = " AND " if isinstance(node, s.And) else " OR "
-                return f"({word.join(map(self.sql, operands))})"
+                word = "AND" if isinstance(node, s.And) else "OR"
+                return chained(word, [self.sql(each) for each in operands])
             case s.IsNull(operand) if operand.type is Type.LOCATION:
                 return self.sql(s.Or(tuple(map(s.IsNull, coordinates(operand, self._schema)))))
             case s.IsNull(operand):
@@ -151,7 +159,7 @@ class Writer:
         first, *rest = arguments = [self.sql(each) for each in node.arguments]
         match node.function:
             case "CONCAT":
-                return f"({' || '.join(arguments)})"
+                return chained("||", arguments)
             case "COALESCE":
                 cases = " ".join(f"WHEN {each} IS NOT NULL THEN {each}" for each in arguments[:-1])
                 return f"CASE {cases} ELSE {arguments[-1]} END"

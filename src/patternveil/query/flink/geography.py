@@ -3,7 +3,7 @@
 from itertools import groupby
 
 from patternveil.events.areas import EARTH_RADIUS_METRES, EDGE_SLACK, Area, Blocks
-from patternveil.query.flink.spelling import number
+from patternveil.query.flink.spelling import chained, number
 
 
 def distance(lon_a: str, lat_a: str, lon_b: str, lat_b: str) -> str:
@@ -35,7 +35,7 @@ def _inside(area: Area, x: str, y: str) -> str:
             for (x1, y1), (x2, y2) in zip(corners, (*corners[1:], corners[0]), strict=True)
             if y1 != y2
         ]
-        return f"MOD({' + '.join(crossings) or 0}, 2) = 1"
+        return f"MOD({chained('+', crossings or ['0'])}, 2) = 1"
     assert area.center and area.radius
     return f"{distance(x, y, *map(number, area.center))} <= {number(area.radius)}"
 
@@ -50,5 +50,5 @@ def _in_blocks(blocks: Blocks, x: str, y: str) -> str:
     cell = f"{row} * {number(across)} + {column}"
     numbered = enumerate(sorted(set(blocks.cells)))
     runs = ([each for _, each in run] for _, run in groupby(numbered, lambda at: at[1] - at[0]))
-    held = " OR ".join(_from_up_to(cell, run[0], run[-1] + 1) for run in runs)
-    return f"{_from_up_to(column, 0, across)} AND ({held})"
+    held = chained("OR", [_from_up_to(cell, run[0], run[-1] + 1) for run in runs])
+    return f"{_from_up_to(column, 0, across)} AND {held}"

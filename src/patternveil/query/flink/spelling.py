@@ -1,6 +1,7 @@
 """Names and constants in Flink's dialect."""
 
 import math
+from collections.abc import Sequence
 
 from patternveil.query.syntax import Type
 
@@ -14,6 +15,7 @@ SQL_TYPES = {
 }
 # No column of a stream can start with two underscores.
 MICROS = "__micros"
+_LONGEST_CHAIN = 16
 
 
 class InexpressibleError(Exception):
@@ -48,6 +50,14 @@ def number(value: float) -> str:
 
 def null(kind: Type | None) -> str:
     return f"CAST(NULL AS {SQL_TYPES[kind or Type.TEXT]})"
+
+
+def chained(operator: str, terms: Sequence[str]) -> str:
+    """In brackets. A long chain is split in halves, or it would overflow Flink's stack."""
+    if len(terms) > _LONGEST_CHAIN:
+        half = len(terms) // 2
+        terms = chained(operator, terms[:half]), chained(operator, terms[half:])
+    return "(" + f" {operator} ".join(terms) + ")"
 
 
 def interval(millis: int) -> str:

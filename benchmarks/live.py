@@ -48,7 +48,9 @@ def seconds_for(script: str, folder: Path) -> float:
     forget_states(folder)
     script = script.replace("patternveil", " ".join(rig.command("")))
     start = time.perf_counter()
-    subprocess.run(["bash", "-eo", "pipefail", "-c", script], cwd=folder, check=True)
+    with rig.Process(["bash", "-eo", "pipefail", "-c", script], folder, "timed") as process:
+        process.running.wait()
+        process.check()
     return time.perf_counter() - start
 
 
@@ -234,7 +236,7 @@ def main() -> None:
                         *delays(folder, link, f"--tick {tick}", given.seconds),
                     )
                     for path, link in (("pipes", None), ("MQTT", f"mqtt://{broker.server}/delay"))
-                    for tick in ("50ms", "5ms")
+                    for tick in ("100ms", "20ms")
                 ),
             )
 

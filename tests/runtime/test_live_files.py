@@ -126,6 +126,17 @@ def test_a_pipe_that_repeats_itself_releases_nothing_twice(batch, cli, monkeypat
     assert Path("out.csv").read_bytes() == batch[0]
 
 
+def test_a_new_reader_of_standard_output_gets_a_header(batch, cli, capfdbinary):
+    raw, outputs = lines_of("raw.csv"), []
+    for count, finish in [(1000, ""), (None, "--finish")]:
+        Path("log.csv").write_bytes(b"".join(raw[:count]))
+        cli(f"{PROTECT} log.csv --live -o - --state s {finish}")
+        outputs.append(capfdbinary.readouterr().out)
+    header = lines_of("batch.csv")[0]
+    assert outputs[1].startswith(header)
+    assert outputs[0] + outputs[1].removeprefix(header) == batch[0]
+
+
 def test_bad_records_are_set_aside_and_cost_only_themselves(batch, cli):
     raw = lines_of("raw.csv")
     time_now = raw[500].split(b",")[1]

@@ -46,14 +46,17 @@ PATTERN (A -> B) WITHIN 3 EVENTS DEFINE B AS value > A.value + 500'''
 
 
 def without_spark(tasks, turns, findings=None, rejects=None):
-    """What Spark does with the tasks. Each turn is a micro-batch of files, and None is the end."""
+    """What Spark does with the tasks. Each turn is a micro-batch of files, and None is the end.
+
+    Parcels come in reverse, and twice over.
+    """
     saved, outputs, rank = {}, [], 0
     for paths in turns:
         dealt = defaultdict(list)
         for path in paths or [None]:
             rank += 1
             for number, parcel in tasks.deal(rank, path) if path else tasks.ending():
-                dealt[number].insert(0, parcel)
+                dealt[number][:0] = [parcel, parcel]
         parcels = []
         for number, given in dealt.items():
             own, saved[number] = tasks.run(number, given, saved.get(number))
@@ -66,7 +69,7 @@ def without_spark(tasks, turns, findings=None, rejects=None):
 
 
 def in_files(events, count):
-    paths = [f"part-{number}.csv" for number in range(count)]
+    paths = [f"part {number}%20#.csv" for number in range(count)]
     for path, part in zip(paths, events.iter_slices(events.height // count + 1), strict=True):
         part.write_csv(path)
     return paths
@@ -232,16 +235,16 @@ def test_a_cluster_equals_the_embedded_run_though_a_worker_is_killed(
 
 def test_structured_streaming_goes_on_from_its_checkpoint_after_a_kill(batch, java, spawn, here):
     paths = in_files(pl.read_csv("raw.csv"), 3)
-    Path("in[1]").mkdir()
+    Path("in").mkdir()
     spark = f"--engine spark --master local[2] {conf(sql_shuffle_partitions=2)}"
-    command = f"protect plan.json in[1] --key key -o out.csv --state s {spark}"
+    command = f"protect plan.json in --key key -o out.csv --state s {spark}"
     os.utime(paths[0], (0, 0))
-    shutil.move(paths[0], "in[1]")
+    shutil.move(paths[0], "in")
     protector = spawn(f"{command} --follow", start_new_session=True)
     protector.wait_until(lambda: Path("out.csv").exists() and Path("out.csv").stat().st_size > 1000)
     kill_with_executors(protector)
     for path in paths[1:]:
-        shutil.move(path, "in[1]")
+        shutil.move(path, "in")
     spawn(f"{command} --live --finish").wait()
     assert Path("out.csv").read_bytes() == batch[0]
     assert_no_key_in_files(here)

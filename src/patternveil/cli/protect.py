@@ -26,7 +26,7 @@ def protect(
     wall_clock: options.WallClock = False,
     tick: Annotated[
         str | None,
-        Option(metavar="DURATION", help="Send only at multiples of this. Default: 50ms."),
+        Option(metavar="DURATION", help="Send only at multiples of this. Default: 100ms."),
     ] = None,
     rejects: options.RejectsFile = None,
     metrics: options.MetricsPort = None,

@@ -23,10 +23,11 @@ from patternveil.runtime.ledger import Ledger
 from patternveil.runtime.metrics import served_metrics
 from patternveil.runtime.rejects import RejectFile
 from patternveil.runtime.settings import Settings
-from patternveil.runtime.sinks import Sink, Step
+from patternveil.runtime.sinks import Sink, Step, is_file
 from patternveil.runtime.sources import Context
 from patternveil.runtime.state import Job, Parts, open_state
 
+_POLL_MICROS = 40_000
 REJECTS_NAME = "rejects.jsonl"
 LEFT_OPEN = "the input has ended, and the stream stays open in the state. --finish would end it."
 
@@ -82,14 +83,14 @@ def running(settings: Settings, purpose: object) -> Iterator[Context]:
 
 def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None) -> None:
     job, settings = context.job, context.settings
-    is_started = False
+    is_started, overruns = False, 0
     sink.deliver()
     while not (flow.is_done or context.is_stopping()):
+        begun = _ticks(settings.tick)
         step = flow.step(sink.step_rows)
         # A header alone must not replace a file, if the ledger may yet refuse the release.
         if not (is_started or job.written or step or (ledger and ledger.may_refuse)):
             step = Step(flow.blank)
-        is_started = True
         if step:
             if ledger and job.is_durable:
                 ledger.record([step.rows])
@@ -100,15 +101,26 @@ def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None
             job.commit(changes, can_go_on=not (step and step.ends))
         flow.acknowledge()
         if flow.is_paced:
+            overruns += is_started and bool(step) and _ticks(settings.tick) > begun
             _await_tick(settings.tick)
+        is_started = True
         sink.deliver()
         flow.publish_metrics()
         context.metrics["rows_sent_total"] += step.rows.height if step else 0
         if not (flow.is_paced or flow.is_behind or flow.is_done):
-            _await_tick(settings.tick)
+            _await_tick(_POLL_MICROS)
     sink.deliver()
     job.note_delivery()
     sink.settle()
+    if overruns:
+        settings.note(
+            f"{overruns:,} step{'s' * (overruns > 1)} took longer than a tick, as with a backlog. "
+            "If that happens while the stream keeps up, raise --tick."
+        )
+
+
+def _ticks(tick: int) -> int:
+    return time.monotonic_ns() // 1000 // tick
 
 
 def _await_tick(tick: int) -> None:
@@ -133,7 +145,9 @@ def send_finite(frames: Iterable[pl.DataFrame], context: Context, plan: str | No
         job.state.database.commit()
         write_frames(frames, output)
         return
-    if job.part("ended") and job.delivered == job.written and not is_broker(output):
+    is_whole = job.part("ended") and job.delivered == job.written
+    is_removed = is_file(output) and not Path(output).exists()
+    if (is_whole or is_removed) and not is_broker(output):
         job.start_over()
     sink = open_sink(context, plan)
     sink.deliver()

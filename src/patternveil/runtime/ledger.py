@@ -25,7 +25,7 @@ Span = tuple[str, int, int]
 
 
 class Ledger:
-    """`source` names the input: a digest of finite files, or the job of a live stream."""
+    """`source` names the input: a digest of finite files, or a live stream's own random name."""
 
     def __init__(self, state: State, plan: Plan, key: Key, source: str, settings: Settings) -> None:
         self._database, self._plan, self._settings = state.database, plan, settings

@@ -128,7 +128,9 @@ class MatchFlow:
             return None
         if lane not in self._lanes:
             self._lanes[lane] = self._matcher(None)
-        rows = with_times(batch.rows, self._reading, self._settings.ahead)
+        # A protector has checked its times, and the last slots of its stream may end far ahead.
+        ahead = END_OF_TIME if batch.plan else self._settings.ahead
+        rows = with_times(batch.rows, self._reading, ahead)
         if rows.height:
             self._push(lane, rows)
             newest = rows[self._recipe.stream.time].to_physical().to_numpy().max()

@@ -70,7 +70,10 @@ def protecting(
     content = digest_of(settings.inputs) if is_recorded else None
     purpose = ["protect", plan_fingerprint(plan), key_fingerprint(key), content or engine]
     with running(settings, purpose) as context:
-        yield context, Ledger(context.job.state, plan, key, content or context.job.id, settings)
+        yield (
+            context,
+            Ledger(context.job.state, plan, key, content or context.job.producer, settings),
+        )
 
 
 def release_finite(
@@ -102,6 +105,7 @@ class ProtectFlow:
         while gate.ready <= most_rows and not inputs.is_exhausted:
             for _, batch in inputs.read():
                 self._admit(batch)
+            self._context.rejects.flush()
             if not inputs.is_behind or self._context.is_stopping():
                 break
         is_clock_due = settings.wall_clock and time.monotonic() >= self._next_clock_message

@@ -24,7 +24,7 @@ class Settings:
     lateness: int = 0
     ahead: int = 86_400_000_000
     wall_clock: bool = False
-    tick: int = 50_000
+    tick: int = 100_000
     rejects: Path | None = None
     metrics: str | None = None
     credentials: Path | None = None

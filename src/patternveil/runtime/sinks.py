@@ -59,6 +59,7 @@ class FileSink:
         self._separator = "\t" if self._name.lower().endswith(".tsv") else ","
         self._is_file = is_file(self._name)
         self._descriptor: int | None = None
+        self._has_written = False
         if self._is_file and self._job.written:
             self._check_length()
 
@@ -67,15 +68,18 @@ class FileSink:
         if self._is_file and not job.written:
             job.claim_output()
         job.discard_before(job.delivered)
-        if self._format == "jsonl":
-            data = json_lines(step.rows)
-        else:
-            _write_csv(step.rows, buffer := BytesIO(), self._separator, with_header=not job.written)
-            data = buffer.getvalue()
-        if data:
+        if not job.written:
+            job.put({"header": self._encoded(step.rows.clear(), with_header=True)})
+        if data := self._encoded(step.rows, with_header=not job.written):
             job.append(data, len(data))
         elif not job.written:
             self._open()
+
+    def _encoded(self, rows: pl.DataFrame, with_header: bool) -> bytes:
+        if self._format == "jsonl":
+            return json_lines(rows)
+        _write_csv(rows, buffer := BytesIO(), self._separator, with_header)
+        return buffer.getvalue()
 
     def deliver(self) -> None:
         job = self._job
@@ -86,7 +90,10 @@ class FileSink:
                 if self._is_file:
                     # Part of it may be there already. The same bytes go over it.
                     os.lseek(descriptor, start, os.SEEK_SET)
-                rest = memoryview(data)
+                # A pipe has a new reader after a restart.
+                is_resumed = start and not self._is_file and not self._has_written
+                rest = memoryview((job.part("header") or b"") + data if is_resumed else data)
+                self._has_written = True
                 while rest:
                     rest = rest[os.write(descriptor, rest) :]
                 if self._is_file and job.is_durable:
@@ -135,7 +142,7 @@ class FileSink:
 class BrokerSink:
     """Numbers the messages. A subclass delivers them, at least once."""
 
-    step_rows = 5000
+    step_rows = 10_000
 
     def __init__(self, context: Context, plan: str | None) -> None:
         self.job = context.job

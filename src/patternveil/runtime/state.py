@@ -185,13 +185,16 @@ class Job:
         names = self._run("SELECT name FROM parts WHERE job = ? ORDER BY name", [self.id])
         return [name.removeprefix(prefix) for (name,) in names if name.startswith(prefix)]
 
-    def commit(self, parts: Parts, can_go_on: bool) -> None:
-        """Store the parts with all that was appended or recorded since the last commit."""
+    def put(self, parts: Parts) -> None:
         for name, data in parts.items():
             self._run("DELETE FROM parts WHERE job = ? AND name = ?", [self.id, name])
             if data is not None:
                 row = [self.id, name, zlib.crc32(data), data]
                 self._run("INSERT INTO parts VALUES (?, ?, ?, ?)", row)
+
+    def commit(self, parts: Parts, can_go_on: bool) -> None:
+        """Store the parts with all that was put, appended or recorded since the last commit."""
+        self.put(parts)
         self._run(
             "REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?)",
             [

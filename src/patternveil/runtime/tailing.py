@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import select
 import stat
 import sys
@@ -41,7 +42,9 @@ class Tail:
         if path.lower().endswith(".gz") or format_of(path) not in (None, "csv", "jsonl"):
             raise InputError(f"{path}: only plain CSV and JSON Lines can be read as they come.")
         self.name, self._path, self._reading, self._note = display_name(path), path, reading, note
-        self._waits, self._finishes = waits and path != STANDARD_STREAM, finishes
+        # A pipe with no name, as the shell passes them, can never get a second writer.
+        is_unnamed = path == STANDARD_STREAM or re.match(r"/dev/(fd/|stdin|null)|/proc/", path)
+        self._waits, self._finishes = waits and not is_unnamed, finishes
         self._parser = LineParser(self.name, reading, saved.get("heading"))
         self._offset: int = saved.get("offset", 0)
         self._line: int = saved.get("line", 1)

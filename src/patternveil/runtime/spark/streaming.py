@@ -15,8 +15,6 @@ from functools import reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 import polars as pl
 
@@ -56,6 +54,11 @@ class SparkFlow:
                 raise InputError(f"{name}: Spark streams from a folder that whole files arrive in.")
         folders = [str(Path(name).absolute()) for name in settings.inputs]
         folder = settings.state.absolute() / f"spark-{context.job.id}"
+        for name in (*folders, str(folder)):
+            if found := re.search(r"[][{}*?\\]", name):
+                raise InputError(
+                    f"{name}: Spark takes {found[0]} for a pattern. Rename the folder."
+                )
         folder.mkdir(mode=0o700, exist_ok=True)
         (folder / "end").mkdir(exist_ok=True)
         self._end_mark = folder / "end" / "end"
@@ -140,13 +143,11 @@ def _output(session: SparkSession, tasks: Tasks, folders: list[str], end: str) -
     def listing(folder: str) -> DataFrame:
         reader = session.readStream.format("binaryFile").schema(_LISTING).options(**_FILE_OPTIONS)
         columns = "path", "unix_micros(modificationTime) AS rank", f"{folder == end} AS ends"
-        return reader.load(re.sub(r"[][{}*?\\]", r"\\\g<0>", folder)).selectExpr(*columns)
+        return reader.load(folder).selectExpr(*columns)
 
     def deal(listings: Iterable[Any]) -> Iterator[Any]:
         for path, rank, ends in (row for each in listings for row in each.itertuples(index=False)):
-            dealt = (
-                tasks.ending() if ends else tasks.deal(int(rank), url2pathname(urlsplit(path).path))
-            )
+            dealt = tasks.ending() if ends else tasks.deal(int(rank), path.removeprefix("file:"))
             while some := [(*each, ends) for each in islice(dealt, len(tasks.all_buckets))]:
                 yield pandas.DataFrame(some, columns=["bucket", "parcel", "ends"])
 

@@ -102,7 +102,9 @@ class Tasks:
     ) -> tuple[list[bytes], bytes | None]:
         """One bucket's output parcels, and its state. Lateness is judged file by file."""
         findings, rejects = Findings(), Rejects()
-        given = sorted(map(Parcel.of, parcels), key=lambda p: (p.rank, p.path, p.piece))
+        # Should Spark list a file twice, its events must not get a second noise.
+        by_place = {(p.rank, p.path, p.piece): p for p in map(Parcel.of, parcels)}
+        given = [by_place[place] for place in sorted(by_place)]
         is_batch = self.lateness is None
         try:
             for parcel in given:

@@ -22,6 +22,7 @@ onload = () => {{
       || box(element).right > box(element.closest("section")).right;
     return {{
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+      clipped: all("section > .figures").filter((e) => e.scrollWidth > e.clientWidth).length,
       jutting: all("text").filter(juts).map((each) => each.textContent),
       drawn: all("svg[role=img]").filter((each) => box(each).width > 100 && box(each).height > 10)
         .map((each) => each.ariaLabel),

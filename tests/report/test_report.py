@@ -52,7 +52,8 @@ def nasty_run():
 
 def assert_sound_page(views, pictures):
     for view in views:
-        assert (view["overflow"], view["jutting"], view["fetched"]) == (0, [], 0)
+        assert [view[each] for each in ("overflow", "clipped", "fetched")] == [0, 0, 0]
+        assert not view["jutting"]
         assert set(view["drawn"]) == {"F1 against ε", "time", *pictures}
         assert not {"script", "img", "link", "iframe"} & set(view["tags"])
         assert "Holds raw data" in view["text"]
@@ -151,6 +152,14 @@ def test_no_cell_or_budget_makes_the_report_fail(count, epsilon):
     page = report_html(gather(run_of(policy, targets, raw, even_plan(policy))))
     assert "measured at least" in page
     assert "could not be made" not in page
+
+
+def test_huge_raw_values_are_drawn():
+    policy, raw = Policy.parse(SENSORS), sensor_events(0, 2, 20, stay=0)
+    raw = raw.with_columns(x=(pl.col("x") - 10).sign() * 1e308)
+    page = report_html(gather(run_of(policy, targets_of(policy.schema, high=HIGH), raw)))
+    assert ">1e+308<" in page
+    assert " nan" not in page
 
 
 def test_a_query_that_passes_a_limit_costs_a_section_and_not_the_run(monkeypatch):

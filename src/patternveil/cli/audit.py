@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from patternveil.cli.console import say, say_table, spinner
+from patternveil.cli.console import say, say_table, spinner, warn
 from patternveil.cli.options import PlanFile, PolicyFile
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def audit(
         Option(metavar="FILE", help="Raw events to play the consumer on. Can be repeated."),
     ] = None,
     trials: Annotated[
-        int | None, Option(metavar="N", help="The most trials of a stream. Default: a million.")
+        int | None, Option(metavar="N", help="More give a closer bound. Default: a million.")
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Makes the audit repeatable.")] = None,
     as_json: Annotated[bool, Option("--json", help="Write JSON in place of text.")] = False,
@@ -28,6 +28,7 @@ def audit(
     """Test a plan from outside. The exit status is 1 on a violation."""
     from patternveil import Plan, Policy
     from patternveil.evaluation.audit import auditing
+    from patternveil.evaluation.scores import PRODUCER_ONLY
 
     policy, plan = Policy.load(policy_file), Plan.load(plan_file)
     trials = auditing.TRIALS if trials is None else trials
@@ -37,6 +38,8 @@ def audit(
         say(result.to_json().rstrip())
     else:
         _show(result)
+    if history:
+        warn(f"note: these findings are {PRODUCER_ONLY}.")
     if not result.passed:
         raise Exit(1)
 

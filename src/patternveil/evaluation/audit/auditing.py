@@ -51,9 +51,10 @@ def audit(
 ) -> Audit:
     """Test a plan from outside. With raw events as `history`, also play the consumer.
 
-    A measurement takes up to `trials` trials of each stream. A sound protector is measured above
-    its certificate with chance at most `false_alarm`. `protector` is called with the plan and a
-    throwaway key, and gives the object whose `protect(frame)` is tested.
+    A measurement takes up to `trials` trials of each stream, and ten times that on a fine grid. A
+    sound protector is measured above its certificate with chance at most `false_alarm`.
+    `protector` is called with the plan and a throwaway key, and gives the object whose
+    `protect(frame)` is tested.
     """
     if trials < _FEWEST_TRIALS:
         raise InputError(f"an audit needs at least {_FEWEST_TRIALS:,} trials, not {trials}.")

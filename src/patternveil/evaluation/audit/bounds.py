@@ -23,6 +23,7 @@ _OCCURRENCE_ROWS = 60_000
 # Trials stop where the bound should be this share below the certificate.
 _SHORTFALL = 0.04
 _MANY_VALUES = 16
+_GUESSES_PER_TRIAL = 10
 
 
 @dataclass(frozen=True, order=True)
@@ -110,7 +111,8 @@ class Measurer:
         if probe.members is None or not isinstance(table, Response) or table.size < _MANY_VALUES:
             return None
         changed = (table.size - 1) * table.other / WORDS
-        count = self._enough((min(changed, 1 - changed) / 2,), channel.certificate, 4 * self._most)
+        most = _GUESSES_PER_TRIAL * self._most
+        count = self._enough((min(changed, 1 - changed) / 2,), channel.certificate, most)
         kept = trials.kept(probe.worst[0], channel.attribute, probe.members, count)
         least = least_chance(*kept, self._error)
         return Measured(math.log(max(least * (table.size - 1) / (1 - least), 1)), channel.attribute)

@@ -25,7 +25,8 @@ def folds_of(frame: pl.DataFrame, events: pl.DataFrame, stream: Stream, length: 
         return np.asarray(subjects.search_sorted(own) % FOLDS, dtype=np.int64)
     periods = events[stream.time].to_physical().to_numpy() // length
     cuts = periods[np.arange(1, FOLDS) * len(periods) // FOLDS]
-    return cuts.searchsorted(frame[stream.time].to_physical().to_numpy() // length, "right")
+    own_periods: Codes = frame[stream.time].to_physical().to_numpy() // length
+    return np.asarray(cuts.searchsorted(own_periods, "right"), dtype=np.int64)
 
 
 class Cases:

@@ -19,6 +19,7 @@ from patternveil.privacy.tables import Codes, Words
 
 _SUBJECTS = 64
 _ROWS_PER_BATCH = 200_000
+_SMALL_BATCH = 20_000
 _MOST_BATCHES = 50
 _MOST_ROWS_VIEWED = 16
 _PAUSE = 1000
@@ -107,8 +108,9 @@ class Trials:
         return hits, trials
 
     def _batches(self, count: int) -> Iterator[Codes]:
-        size = len(self._places)
-        for start in range(0, count, size)[:_MOST_BATCHES]:
+        """Each batch costs a new protector, so small batches make for fewer trials."""
+        most = max(_MOST_BATCHES, count // _SMALL_BATCH)
+        for start in range(0, count, len(self._places))[:most]:
             yield self._places[: count - start]
 
     def _released(self, raw: pl.DataFrame) -> pl.DataFrame:

@@ -63,7 +63,8 @@ def _pair(evidence: Evidence, name: str, domain: LocationDomain) -> Html:
             aside(
                 f"{name} in {evidence.sample}, on its grid of {domain.across.count:,} × "
                 f"{domain.up.count:,} cells{merged}. North is up. Darker is more, on one "
-                f"logarithmic scale from 1 to {most:,.0f} events."
+                f"logarithmic scale from 1 to {most:,.0f} events. Positions out of bounds are "
+                "drawn at the edge."
             ),
         ]
     )

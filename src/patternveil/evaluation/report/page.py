@@ -70,16 +70,17 @@ def _summary(evidence: Evidence) -> Html:
     run, audit = evidence.run, evidence.audit
     certificates = run.plan.certificates
     most = "ε =" if len(certificates) == 1 else "ε ≤"
-    floor = "" if run.score.floor is None else f"beside a floor of {run.score.floor:.3f}"
+    floor = "" if run.score.floor is None else f"the floor is {run.score.floor:.3f}"
     verdict, counts, mood = "Not made", "see its section", "warning"
     if not isinstance(audit, str):
         verdict, _, counts = audit.verdict().capitalize().partition(": ")
+        counts = counts.removeprefix("no violations, ")
         mood = "violation" if audit.violations else "warning" if audit.warnings else "sound"
     tiles = [
         ("Guarantee", f"{most} {max(certificates.values()):.4g}", ", ".join(certificates), ""),
         ("Utility", f"F1 {run.score.f1:.3f}", floor, ""),
         ("Audit", verdict, counts, mood),
-        ("Released", f"{run.events_released:,}", f"events, by a {run.plan.method} plan", ""),
+        ("Released", f"{run.events_released:,}", f"events, {run.plan.method} plan", ""),
     ]
     return tag(
         "div",

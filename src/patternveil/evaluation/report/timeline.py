@@ -94,7 +94,8 @@ def _lane(
     height, y = 84, pl.col(column)
     if cells.dtype.is_numeric():
         low, high = cells.sort().gather([0, -1]) if len(cells) else (0, 0)
-        y = (high - y) / (high - low) if high > low else y * 0 + 0.5
+        # Halves keep the span of two huge raw values finite.
+        y = (high / 2 - y / 2) / (high / 2 - low / 2) if high > low else y * 0 + 0.5
         ends = [(0, high), (1, low)] if high > low else [(0.5, low)] * bool(len(cells))
         levels = [level(at, f"{value:.6g}") for at, value in ends]
     else:

@@ -20,7 +20,7 @@ def scores(run: Run) -> Html:
     )
     return joined(
         [
-            tag("div", table([[*heading, ""], *barred]), class_="figures barred totalled"),
+            tag("div", table([[*heading, ""], *barred]), class_="figures barred totalled scores"),
             aside(
                 f"The consumer {how}. Detections in the raw events are the truth. The floor, "
                 "marked on each bar, is the best F1 at ε = 0, where no protected value is read: "
@@ -52,7 +52,8 @@ def curve_figure(run: Run, curve: Curve) -> Html:
     parts += [line(overall, "overall"), dots(overall, "overall"), label("F1", 0, 0, "end", -8, -14)]
     largest = "" if len(run.policy.patterns) == 1 else " (the largest; the others in proportion)"
     parts.append(label(f"ε{largest}", 0.5, 1, "middle", dy=38))
-    keys = [("overall", "all targets"), ("floor", f"their floor, {curve.floor:.3f}")]
+    sampled = "" if curve.scored_on.is_whole else " on the sample"
+    keys = [("overall", "all targets"), ("floor", f"their floor, {curve.floor:.3f}{sampled}")]
     figures = [
         ["ε", *(f"{point.epsilon:.3g}" for point in points)],
         *([name, *(f"{p.by_target[name]:.3f}" for p in points)] for name in run.targets),
@@ -60,7 +61,7 @@ def curve_figure(run: Run, curve: Curve) -> Html:
     ]
     remarks = []
     if exact := [name for name in run.targets if name not in changing]:
-        remarks.append(f"Exact at every ε: {', '.join(exact)}. ")
+        remarks.append(f"F1 is 1 at every ε for {', '.join(exact)}. ")
     if any(point.f1 < curve.floor for point in points):
         remarks.append("Below the floor, a plan that spends nothing would serve better. ")
     return joined(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from patternveil.engine.files import match_files
     from patternveil.engine.matcher import Matcher, MatchError
     from patternveil.errors import InputError, PlanError
+    from patternveil.evaluation.audit import Audit, audit
     from patternveil.evaluation.explanation import Explanation, explain
     from patternveil.evaluation.scores import Score, TargetScore, score
     from patternveil.events.writing import write_frames
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from patternveil.query.targets import Targets
 
 _HOMES = {
+    "Audit": "evaluation.audit",
     "Consumer": "planning.remote",
     "Decoder": "consumer.decoder",
     "DecodingMatcher": "consumer.decoding",
@@ -46,6 +48,7 @@ _HOMES = {
     "Score": "evaluation.scores",
     "TargetScore": "evaluation.scores",
     "Targets": "query.targets",
+    "audit": "evaluation.audit",
     "decode_files": "consumer.decoding",
     "draft": "drafting.drafts",
     "estimate": "consumer.estimates",
@@ -59,6 +62,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Audit",
     "Consumer",
     "Decoder",
     "DecodingMatcher",
@@ -75,6 +79,7 @@ __all__ = [
     "Score",
     "TargetScore",
     "Targets",
+    "audit",
     "decode_files",
     "draft",
     "estimate",

@@ -1,3 +1,5 @@
+import pickle
+import re
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -223,3 +225,21 @@ def test_protecting_loads_neither_the_matcher_nor_numba(tmp_path):
     assert "patternveil.privacy.noise" in done.stderr
     assert "numba" not in done.stderr
     assert "patternveil.engine" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [WARD, re.sub('(?s)protect = "presence".*?"15s"', "", WARD)],
+    ids=["presence", "values"],
+)
+def test_a_released_frame_keeps_no_hidden_text_in_its_buffers(policy):
+    long = "long enough to need a buffer"
+    hidden = [{"kind": "icu", "note": f"SECRET {long}", "who": f"SECRET {long}"}] * (policy == WARD)
+    raw = events({"note": long, "drug": f"SECRET {long}"}, *hidden, {"who": long, "note": long})
+    released = Protector(even_plan(policy), KEY).protect(raw)
+    assert b"SECRET" not in pickle.dumps(released) + released.write_ipc(None).getvalue()
+
+
+def test_the_default_key_on_a_stream_with_no_subject_gets_a_warning():
+    with pytest.warns(UserWarning, match="a key file of its own"):
+        Protector(even_plan(WARD.replace('subject = "who"', "")))

@@ -42,7 +42,8 @@ def run(
     key: KeyFile = None,
 ) -> None:
     """Plan, protect, match and score in one go."""
-    from patternveil import Key, Targets, make_plan
+    from patternveil import Targets, make_plan
+    from patternveil.privacy.protector import key_for
 
     refuse_overwriting(
         [out / name for name in OUTPUTS],
@@ -54,7 +55,7 @@ def run(
     with readable_twice(inputs) as paths, readable_twice(history or []) as public:
         with spinner("Planning"):
             plan = make_plan(policy, targets, method=method, history=public or None, decode=decode)
-        release_and_score(policy, targets, plan, paths, out, Key.open(key), decode, public or None)
+        release_and_score(policy, targets, plan, paths, out, key_for(plan, key), decode, public or None)
     if not history and plan.method == "tuned":
         say("With public --history, the planner can also tune the budgets.")
 

@@ -22,12 +22,13 @@ from patternveil.privacy.keys import Key
 from patternveil.privacy.noise import Source
 from patternveil.privacy.plan import Channel, Plan
 from patternveil.privacy.randomness import Randomness
-from patternveil.privacy.release import Release
+from patternveil.privacy.release import END_OF_TIME, Piece, Release
 from patternveil.privacy.screening import Screen
 from patternveil.query.targets import Targets
 
 _ROWS_PER_SCORE = 30_000
 _MOST_DRAWS = 6
+_ROWS_KEPT_PREPARED = 250_000
 
 
 def seeded(seed: int) -> Source:
@@ -52,6 +53,7 @@ class Rehearsal:
         check_released(plan, targets)
         self.targets = targets
         self.detect = Detector(targets)
+        self._piece: Piece | None = None
         screen, time = Screen(plan, Findings()), plan.stream.time
         rows = Recording(rows_of(raw, plan.stream, plan.event_schema.columns, progress))
         self.screened = Recording(in_time_order(map(screen.rows, rows), time))
@@ -63,7 +65,11 @@ class Rehearsal:
         self.draws = range(min(max(_ROWS_PER_SCORE // max(rows.height, 1), 1), _MOST_DRAWS))
 
     def released(self, plan: Plan, draw: int) -> Iterator[pl.DataFrame]:
-        return Release(plan, seeded(draw), Findings()).whole(self.screened)
+        release = Release(plan, seeded(draw), Findings())
+        if self.screened.height > _ROWS_KEPT_PREPARED:
+            return release.whole(self.screened)
+        self._piece = self._piece or release.prepared(pl.concat(self.screened), END_OF_TIME)
+        return iter([release.drawn(self._piece)])
 
     def agreements(self, plan: Plan) -> dict[str, Agreement]:
         found = (self.detect(self.released(plan, draw)) for draw in self.draws)

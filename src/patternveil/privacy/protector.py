@@ -1,5 +1,6 @@
 """The protector: applies a plan to files, frames or single events, all with the same result."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -20,6 +21,17 @@ from patternveil.privacy.screening import Screen
 from patternveil.privacy.snapshot import pack, unpack
 
 
+def key_for(plan: Plan, key: Key | StrPath | None) -> Key:
+    """The key itself, the one in a file, or the user's own."""
+    if key is None and plan.stream.subject is None:
+        warnings.warn(
+            "this stream has no subject and uses the default key. If another such stream does too, "
+            "their equal noise shows where they differ: give each a key file of its own.",
+            stacklevel=3,
+        )
+    return key if isinstance(key, Key) else Key.open(key)
+
+
 class Protector:
     """Releases events under a plan. It never runs a private query.
 
@@ -29,7 +41,7 @@ class Protector:
     def __init__(self, plan: Plan, key: Key | StrPath | None = None) -> None:
         # Validated anew, since Pydantic can copy a model without its checks.
         self._plan = Plan.parse(plan.to_json())
-        self._key = key if isinstance(key, Key) else Key.open(key)
+        self._key = key_for(plan, key)
         self._source = keyed(self._key)
         self._findings = Findings()
         self._screen = Screen(self._plan, self._findings)
@@ -49,7 +61,10 @@ class Protector:
     def protect_files(
         self, paths: StrPath | Sequence[StrPath], *, progress: Progress | None = None
     ) -> Iterator[pl.DataFrame]:
-        """Release files of any size and order as one stream, in at least one piece."""
+        """Release files of any size and order as one stream, in at least one piece.
+
+        Where the pieces are cut depends on the raw files. `write_frames` or `pl.concat` hides that.
+        """
         raw = rows_of(paths, self._plan.stream, self._columns, progress)
         screened = in_time_order(map(self._screen.rows, raw), self._plan.stream.time)
         return self._new_release().whole(screened)

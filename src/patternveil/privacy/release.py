@@ -5,6 +5,7 @@ noise on another event nor the moment at which anything is released.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import Any
 
@@ -22,12 +23,21 @@ from patternveil.privacy.plan import Plan
 from patternveil.privacy.presence import PresenceNoise, with_slot_events
 from patternveil.privacy.randomness import Identities, coded_subjects, digests
 from patternveil.privacy.screening import HIDDEN_KIND, ScreenedEvent
-from patternveil.privacy.slots import Slots
+from patternveil.privacy.slots import ClosedSlots, Slots
 from patternveil.privacy.tables import Codes
 
 END_OF_TIME = 2**62
 
 Event = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Unhidden events, and the slots that have closed with them, before any noise."""
+
+    events: pl.DataFrame
+    identities: Identities | None
+    slots: ClosedSlots | None
 
 
 class Release:
@@ -44,6 +54,8 @@ class Release:
         self.empty = pl.DataFrame(schema=types | {self._time: INSTANT})
         randomised = dict.fromkeys(c.attribute for c in plan.channels if c.kind is None)
         self._noises = [ValueNoise(plan, name, source) for name in randomised]
+        texts = self.empty.select(pl.col(pl.String)).columns
+        self._stale_texts = [name for name in texts if plan.presence or name in randomised]
         self._presence = PresenceNoise(plan, source)
         self.slots = Slots(plan, findings) if plan.presence else None
         self.clock = -END_OF_TIME
@@ -62,19 +74,27 @@ class Release:
 
     def rows(self, screened: pl.DataFrame, until: int = -END_OF_TIME) -> pl.DataFrame:
         """Release the events, then move the clock on to `until` if that is later."""
+        released = self.drawn(self.prepared(screened, until))
+        # Polars keeps the text of filtered and replaced cells in a column's buffers, where a
+        # pickle or an Arrow file would show it. Joining with nothing copies what is in use.
+        return released.rechunk().with_columns(pl.col(name) + "" for name in self._stale_texts)
+
+    def prepared(self, screened: pl.DataFrame, until: int) -> Piece:
+        """The part of `rows` that no table and no key has a say in."""
         events = screened.filter(pl.col(HIDDEN_KIND).is_null()) if self.slots else screened
-        released = self.empty
-        if events.height:
-            identities = self._identities(events)
-            noised = [
-                cells for noise in self._noises for cells in noise.columns(events, identities)
-            ]
-            released = events.select(self.empty.columns).with_columns(noised)
+        identities = self._identities(events) if events.height else None
         self._tick(until)
-        if not self.slots:
+        return Piece(events, identities, self.slots and self.slots.close_many(screened, self.clock))
+
+    def drawn(self, piece: Piece) -> pl.DataFrame:
+        released = self.empty
+        if identities := piece.identities:
+            noised = (noise.columns(piece.events, identities) for noise in self._noises)
+            released = piece.events.select(self.empty.columns).with_columns(*chain(*noised))
+        if piece.slots is None:
             return released
-        closed = self.slots.close_many(screened, self.clock)
-        return with_slot_events(released, self._plan, closed, self._presence.present(closed))
+        present = self._presence.present(piece.slots)
+        return with_slot_events(released, self._plan, piece.slots, present)
 
     def whole(self, pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Release a stream to its end, one piece for each that is given."""

@@ -170,7 +170,11 @@ def test_tls_and_credentials(here, cli, mosquitto, monkeypatch):
 
 @pytest.mark.parametrize(
     ("setting", "cause"),
-    [("max_packet_size 120", "the broker takes 120"), ("acl_file acl", "refused a message")],
+    [
+        ("max_packet_size 120", "the broker takes 120"),
+        ("acl_file acl", "refused a message"),
+        ("max_inflight_messages 5", "Receive Maximum"),
+    ],
 )
 def test_a_broker_that_refuses_messages_stops_the_producer(here, cli, mosquitto, setting, cause):
     Path("acl").write_text("topic read #\n")

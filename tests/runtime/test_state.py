@@ -96,6 +96,16 @@ def test_a_full_disk_is_named_and_loses_nothing(batch, cli, mode, limit):
     assert Path("out.csv").read_bytes() == batch[0]
 
 
+def test_a_finished_job_leaves_its_file_alone_unless_it_is_gone(batch, cli):
+    cli(PROTECT)
+    written = Path("out.csv").stat().st_mtime_ns
+    cli(PROTECT)
+    assert Path("out.csv").stat().st_mtime_ns == written
+    Path("out.csv").unlink()
+    cli(PROTECT)
+    assert Path("out.csv").read_bytes() == batch[0]
+
+
 def test_a_full_output_disk_is_named(here, cli):
     with pytest.raises(InputError, match=r"No space left.*Nothing is lost"):
         cli("protect plan.json raw.csv --key key --state s -o /dev/full")

@@ -145,9 +145,7 @@ def send_finite(frames: Iterable[pl.DataFrame], context: Context, plan: str | No
         job.state.database.commit()
         write_frames(frames, output)
         return
-    is_whole = job.part("ended") and job.delivered == job.written
-    is_removed = is_file(output) and not Path(output).exists()
-    if (is_whole or is_removed) and not is_broker(output):
+    if not is_broker(output) and _must_start_over(job, output):
         job.start_over()
     sink = open_sink(context, plan)
     sink.deliver()
@@ -160,6 +158,14 @@ def send_finite(frames: Iterable[pl.DataFrame], context: Context, plan: str | No
             context.metrics["rows_sent_total"] += step.rows.height
     job.note_delivery()
     sink.settle()
+
+
+def _must_start_over(job: Job, output: str) -> bool:
+    """A finite job that is run again mends its file, and gives a pipe all its rows again."""
+    if is_file(output):
+        length = Path(output).stat().st_size if Path(output).exists() else 0
+        return not job.delivered <= length <= job.written
+    return bool(job.part("ended")) and job.delivered == job.written
 
 
 def _steps(frames: Iterable[pl.DataFrame], skipped: int, size: int) -> Iterator[Step]:

@@ -41,6 +41,7 @@ def client_properties(address: Address, credentials: Credentials) -> dict[str, A
         "ssl.ca.location": credentials.ca,
         "ssl.certificate.location": credentials.certificate,
         "ssl.key.location": credentials.key,
+        "ssl.endpoint.identification.algorithm": "https",
         "socket.nagle.disable": "true",
     }
     return {name: value for name, value in given.items() if value} | credentials.properties

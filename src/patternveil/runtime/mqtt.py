@@ -6,171 +6,39 @@ receipts, and a producer sends again what one of them lacks.
 
 import json
 import queue
-import socket
-import ssl
-import sys
-import threading
 import time
 from collections import deque
 from contextlib import suppress
-from hashlib import sha256
 from typing import Any
 
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
-from patternveil.runtime.addresses import Address, Credentials
+from patternveil.runtime.addresses import Address
 from patternveil.runtime.inbox import Inbox
+from patternveil.runtime.mqtt_connection import (
+    MOST_UNACKNOWLEDGED,
+    PARTING_SECONDS,
+    SESSION_SECONDS,
+    Connection,
+    properties_of,
+)
 from patternveil.runtime.records import json_object
 from patternveil.runtime.sinks import BrokerSink
 from patternveil.runtime.sources import Batch, Context, Reading
 
 with needing_extra("mqtt"):
-    from paho.mqtt.client import Client, MQTTMessage, MQTTv5
-    from paho.mqtt.enums import CallbackAPIVersion
+    from paho.mqtt.client import Client, MQTTMessage
     from paho.mqtt.packettypes import PacketTypes
-    from paho.mqtt.properties import Properties
-    from paho.mqtt.subscribeoptions import SubscribeOptions
 
 RECEIPTS = "patternveil/receipts/"
 # How many of its latest messages a producer can send again.
 KEPT_MESSAGES = 200_000
-MOST_UNACKNOWLEDGED = 10_000
 MOST_UNCONFIRMED = 10_000
-SESSION_SECONDS = 30 * 86_400
 _PUBLISH_WINDOW = 1000
 _STATUS_SECONDS = 1.0
+_CONFIRMED_STATUS_SECONDS = 60.0
 _RECEIPT_SECONDS = 0.2
-_PARTING_SECONDS = 2.0
 _POLL_SECONDS = 0.02
-_PASSING_REFUSALS = ("Server unavailable", "Server busy", "Connection rate exceeded")
-
-
-def _properties(packet: int, **values: int) -> Properties:
-    properties = Properties(packet)  # type: ignore[no-untyped-call]
-    for name, value in values.items():
-        setattr(properties, name, value)
-    return properties
-
-
-class _Connection:
-    """A client that reconnects with back-off. Its thread leaves faults for `check` to raise."""
-
-    def __init__(self, address: Address, context: Context, topic: str, *, is_input: bool) -> None:
-        self._address, self._topic, self._is_input = address, topic, is_input
-        self._note = context.settings.note
-        self._keeps_session = is_input and context.job.is_durable
-        owner = context.job.state.id + address.url if is_input else context.job.producer
-        self.client = Client(
-            CallbackAPIVersion.VERSION2,
-            client_id="pv" + sha256(owner.encode()).hexdigest()[:21],
-            protocol=MQTTv5,
-            manual_ack=is_input,
-        )
-        self.fault: str | None = None
-        self.largest_packet = 2**28
-        # Counts connections, as a packet's id means nothing on another.
-        self.generation = 0
-        self.subscribed_at: float | None = None
-        self._is_outage_noted = self._is_closing = False
-        self._secure(Credentials.find(address, context.settings.credentials))
-        self.client.on_socket_open = self._on_socket_open
-        self.client.on_connect, self.client.on_subscribe = self._on_connect, self._on_subscribe
-        self.client.on_connect_fail, self.client.on_disconnect = self._on_fail, self._on_disconnect
-
-    @property
-    def is_up(self) -> bool:
-        return self.subscribed_at is not None
-
-    def start(self) -> None:
-        properties = _properties(
-            PacketTypes.CONNECT,
-            ReceiveMaximum=MOST_UNACKNOWLEDGED,
-            SessionExpiryInterval=SESSION_SECONDS * self._keeps_session,
-        )
-        self.client.reconnect_delay_set(1, 30)
-        host, port = self._address.hosts[0]
-        self.client.connect_async(
-            host, port, keepalive=30, clean_start=not self._keeps_session, properties=properties
-        )
-        self.client.loop_start()
-
-    def close(self) -> None:
-        self._is_closing = True
-        self.client.disconnect()
-        # Paho's thread never ends while it holds messages for a broker that is away.
-        stopping = threading.Thread(target=self.client.loop_stop, daemon=True)
-        stopping.start()
-        stopping.join(_PARTING_SECONDS)
-
-    def check(self) -> None:
-        if self.fault:
-            raise InputError(f"{self._address.url}: {self.fault}")
-
-    def _secure(self, credentials: Credentials) -> None:
-        if credentials.username:
-            self.client.username_pw_set(credentials.username, credentials.password)
-        if not self._address.uses_tls:
-            return
-        try:
-            context = ssl.create_default_context(cafile=credentials.ca)
-            if credentials.certificate:
-                context.load_cert_chain(credentials.certificate, credentials.key, password="")
-        except ssl.SSLError as error:
-            raise InputError(
-                f"{self._address.url}: the ca, certificate or key is not PEM: {error.reason}."
-            ) from None
-        self.client.tls_set_context(context)
-
-    def _on_socket_open(self, _: Client, __: object, opened: Any) -> None:
-        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-    def _on_connect(self, _: Client, __: object, ___: object, reason: Any, given: Any) -> None:
-        if reason.is_failure:
-            if str(reason) not in _PASSING_REFUSALS:
-                self.fault = f"the broker refused to connect: {reason}. Check the credentials."
-            return
-        self.generation += 1
-        self.largest_packet = getattr(given, "MaximumPacketSize", self.largest_packet)
-        # A retained event would be read again at each connection.
-        retained = (
-            SubscribeOptions.RETAIN_DO_NOT_SEND
-            if self._is_input
-            else SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE
-        )
-        try:
-            options = SubscribeOptions(qos=1, retainHandling=retained)
-            self.client.subscribe(self._topic, options=options)
-        except ValueError:
-            self.fault = "this is no topic filter. A + or # must be a whole level, and # the last."
-
-    def _on_subscribe(self, _: Client, __: object, ___: int, reasons: Any, ____: object) -> None:
-        if reasons[0].is_failure:
-            self.fault = f"the broker refused a subscription to {self._topic}: {reasons[0]}."
-            return
-        self.subscribed_at = time.monotonic()
-        if self._is_input or self._is_outage_noted:
-            self._note(f"{self._address.url}: connected.")
-        self._is_outage_noted = False
-
-    def _on_fail(self, *_: object) -> None:
-        error = sys.exception()
-        if isinstance(error, ssl.SSLCertVerificationError):
-            self.fault = (
-                f"the broker's certificate is not trusted: {error.verify_message}. Give the file "
-                "of its authority as ca in the credentials."
-            )
-        else:
-            self._note_outage(getattr(error, "strerror", None) or str(error))
-
-    def _on_disconnect(self, *_: object) -> None:
-        self.subscribed_at = None
-        self.generation += 1
-        self._note_outage("the connection was lost")
-
-    def _note_outage(self, cause: str) -> None:
-        if not (self._is_outage_noted or self._is_closing or self.fault):
-            self._is_outage_noted = True
-            self._note(f"{self._address.url}: {cause}. Trying again.")
 
 
 class MqttSource:
@@ -193,7 +61,7 @@ class MqttSource:
         self._next_receipts = 0.0
         self._is_closed = self.is_behind = self.is_current = False
         self._is_stored = True
-        self._connection = _Connection(address, context, address.topic, is_input=True)
+        self._connection = Connection(address, context, address.topic, is_input=True)
         self._connection.client.on_message = self._on_message
         self._connection.start()
 
@@ -213,7 +81,7 @@ class MqttSource:
         payloads = (bytes(each.payload) for _, each in taken if not each.topic.startswith(RECEIPTS))
         batches = self._inbox.accept(payloads, since is not None)
         # MQTT cannot say whether more is queued. A full window, or a young connection, hints so.
-        is_settled = since is not None and time.monotonic() > since + _PARTING_SECONDS
+        is_settled = since is not None and time.monotonic() > since + PARTING_SECONDS
         is_flooded = len(taken) >= MOST_UNACKNOWLEDGED // 100
         self.is_current = is_settled and not is_flooded and not self._inbox.has_gaps
         return batches
@@ -233,7 +101,7 @@ class MqttSource:
     def close(self) -> None:
         """A producer may be waiting for the last receipt, so it is worth a short wait."""
         self._is_closed = True
-        deadline = time.monotonic() + _PARTING_SECONDS
+        deadline = time.monotonic() + PARTING_SECONDS
         if self._is_stored and self._inbox.confirm_all():
             while not self._connection.is_up and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
@@ -245,13 +113,13 @@ class MqttSource:
     def _send_receipts(self) -> list[Any]:
         """A receipt is retained for a producer that is away. A request is not, as it goes stale."""
         self._next_receipts = time.monotonic() + _RECEIPT_SECONDS
-        expiring = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=SESSION_SECONDS)
+        expiring = properties_of(PacketTypes.PUBLISH, MessageExpiryInterval=SESSION_SECONDS)
         return [
             self._connection.client.publish(
                 RECEIPTS + producer,
                 json.dumps({"patternveil": 1, "have": have, "resend": is_wanted}),
                 qos=1,
-                retain=not is_wanted,
+                retain=self._connection.can_retain and not is_wanted,
                 properties=expiring,
             )
             for producer, have, is_wanted in self._inbox.receipts()
@@ -268,7 +136,7 @@ class MqttSink(BrokerSink):
         self._confirmed = 0
         self._acknowledged: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._last_sent = self._last_request = 0.0
-        self._connection = _Connection(
+        self._connection = Connection(
             address, context, RECEIPTS + self.job.producer, is_input=False
         )
         self._connection.client.on_message = self._on_receipt
@@ -301,7 +169,7 @@ class MqttSink(BrokerSink):
             self.deliver()
             if not self._connection.is_up:
                 self._last_request = time.monotonic()
-            is_quiet = time.monotonic() > self._last_request + _PARTING_SECONDS
+            is_quiet = time.monotonic() > self._last_request + PARTING_SECONDS
             if is_quiet and not self._context.settings.confirmed:
                 return
             time.sleep(_POLL_SECONDS)
@@ -353,7 +221,9 @@ class MqttSink(BrokerSink):
 
     def _send_status(self, at_once: bool = False) -> None:
         """At QoS 0, so that none piles up for a consumer that is away."""
-        is_due = at_once or time.monotonic() > self._last_sent + _STATUS_SECONDS
+        is_confirmed = self._confirmed >= self.job.delivered
+        pause = _CONFIRMED_STATUS_SECONDS if is_confirmed else _STATUS_SECONDS
+        is_due = at_once or time.monotonic() > self._last_sent + pause
         if is_due and self.job.delivered and self._connection.is_up:
             self._last_sent = time.monotonic()
             status = self.envelope.status(self.job.delivered, self.job.oldest + 1)

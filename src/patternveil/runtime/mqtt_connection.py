@@ -1,0 +1,157 @@
+"""A connection to an MQTT 5 broker."""
+
+import socket
+import ssl
+import sys
+import threading
+import time
+from hashlib import sha256
+from typing import Any
+
+from patternveil.errors import InputError
+from patternveil.extras import needing_extra
+from patternveil.runtime.addresses import Address, Credentials
+from patternveil.runtime.sources import Context
+
+with needing_extra("mqtt"):
+    from paho.mqtt.client import Client, MQTTv5
+    from paho.mqtt.enums import CallbackAPIVersion
+    from paho.mqtt.packettypes import PacketTypes
+    from paho.mqtt.properties import Properties
+    from paho.mqtt.subscribeoptions import SubscribeOptions
+
+MOST_UNACKNOWLEDGED = 10_000
+SESSION_SECONDS = 30 * 86_400
+PARTING_SECONDS = 2.0
+_PASSING_REFUSALS = ("Server unavailable", "Server busy", "Connection rate exceeded")
+
+
+def properties_of(packet: int, **values: int) -> Properties:
+    properties = Properties(packet)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(properties, name, value)
+    return properties
+
+
+class Connection:
+    """A client that reconnects with back-off. Its thread leaves faults for `check` to raise."""
+
+    def __init__(self, address: Address, context: Context, topic: str, *, is_input: bool) -> None:
+        self._address, self._topic, self._is_input = address, topic, is_input
+        self._note = context.settings.note
+        self._keeps_session = is_input and context.job.is_durable
+        owner = context.job.state.id + address.url if is_input else context.job.producer
+        self.client = Client(
+            CallbackAPIVersion.VERSION2,
+            client_id="pv" + sha256(owner.encode()).hexdigest()[:21],
+            protocol=MQTTv5,
+            manual_ack=is_input,
+        )
+        self.fault: str | None = None
+        self.largest_packet, self.can_retain = 2**28, True
+        # Counts connections, as a packet's id means nothing on another.
+        self.generation = 0
+        self.subscribed_at: float | None = None
+        self._is_outage_noted = self._is_closing = False
+        self._secure(Credentials.find(address, context.settings.credentials))
+        self.client.on_socket_open = self._on_socket_open
+        self.client.on_connect, self.client.on_subscribe = self._on_connect, self._on_subscribe
+        self.client.on_connect_fail, self.client.on_disconnect = self._on_fail, self._on_disconnect
+
+    @property
+    def is_up(self) -> bool:
+        return self.subscribed_at is not None
+
+    def start(self) -> None:
+        properties = properties_of(
+            PacketTypes.CONNECT,
+            ReceiveMaximum=MOST_UNACKNOWLEDGED,
+            SessionExpiryInterval=SESSION_SECONDS * self._keeps_session,
+        )
+        self.client.reconnect_delay_set(1, 30)
+        host, port = self._address.hosts[0]
+        self.client.connect_async(
+            host, port, keepalive=30, clean_start=not self._keeps_session, properties=properties
+        )
+        self.client.loop_start()
+
+    def close(self) -> None:
+        self._is_closing = True
+        self.client.disconnect()
+        # Paho's thread never ends while it holds messages for a broker that is away.
+        stopping = threading.Thread(target=self.client.loop_stop, daemon=True)
+        stopping.start()
+        stopping.join(PARTING_SECONDS)
+
+    def check(self) -> None:
+        if self.fault:
+            raise InputError(f"{self._address.url}: {self.fault}")
+
+    def _secure(self, credentials: Credentials) -> None:
+        if credentials.username:
+            self.client.username_pw_set(credentials.username, credentials.password)
+        if not self._address.uses_tls:
+            return
+        try:
+            context = ssl.create_default_context(cafile=credentials.ca)
+            if credentials.certificate:
+                context.load_cert_chain(credentials.certificate, credentials.key, password="")
+        except ssl.SSLError as error:
+            raise InputError(
+                f"{self._address.url}: the ca, certificate or key is not PEM: {error.reason}."
+            ) from None
+        self.client.tls_set_context(context)
+
+    def _on_socket_open(self, _: Client, __: object, opened: Any) -> None:
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _on_connect(self, _: Client, __: object, ___: object, reason: Any, given: Any) -> None:
+        if reason.is_failure:
+            if str(reason) not in _PASSING_REFUSALS:
+                self.fault = f"the broker refused to connect: {reason}. Check the credentials."
+            return
+        if getattr(given, "ReceiveMaximum", 2**16) < self.client.max_inflight_messages:
+            self.fault = "the broker must allow 20 messages in flight. Raise its Receive Maximum."
+        self.generation += 1
+        self.can_retain = bool(getattr(given, "RetainAvailable", True))
+        self.largest_packet = getattr(given, "MaximumPacketSize", self.largest_packet)
+        # A retained event would be read again at each connection.
+        retained = (
+            SubscribeOptions.RETAIN_DO_NOT_SEND
+            if self._is_input
+            else SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE
+        )
+        try:
+            options = SubscribeOptions(qos=1, retainHandling=retained)
+            self.client.subscribe(self._topic, options=options)
+        except ValueError:
+            self.fault = "this is no topic filter. A + or # must be a whole level, and # the last."
+
+    def _on_subscribe(self, _: Client, __: object, ___: int, reasons: Any, ____: object) -> None:
+        if reasons[0].is_failure:
+            self.fault = f"the broker refused a subscription to {self._topic}: {reasons[0]}."
+            return
+        self.subscribed_at = time.monotonic()
+        if self._is_input or self._is_outage_noted:
+            self._note(f"{self._address.url}: connected.")
+        self._is_outage_noted = False
+
+    def _on_fail(self, *_: object) -> None:
+        error = sys.exception()
+        if isinstance(error, ssl.SSLCertVerificationError):
+            self.fault = (
+                f"the broker's certificate is not trusted: {error.verify_message}. Give the file "
+                "of its authority as ca in the credentials."
+            )
+        else:
+            self._note_outage(getattr(error, "strerror", None) or str(error))
+
+    def _on_disconnect(self, *_: object) -> None:
+        self.subscribed_at = None
+        self.generation += 1
+        self._note_outage("the connection was lost")
+
+    def _note_outage(self, cause: str) -> None:
+        if not (self._is_outage_noted or self._is_closing or self.fault):
+            self._is_outage_noted = True
+            self._note(f"{self._address.url}: {cause}. Trying again.")

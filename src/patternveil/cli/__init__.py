@@ -5,7 +5,6 @@ import signal
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -26,8 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for name in COMMANDS:
-    if find_spec(f"patternveil.cli.{name}"):
-        app.command()(getattr(import_module(f"patternveil.cli.{name}"), name))
+    app.command()(getattr(import_module(f"patternveil.cli.{name}"), name))
 
 
 def _show_version(is_asked: bool) -> None:

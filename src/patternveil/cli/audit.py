@@ -1,11 +1,10 @@
 """`patternveil audit`."""
 
-import textwrap
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from patternveil.cli.console import say, say_table, spinner, warn
+from patternveil.cli.console import say, say_table, say_wrapped, spinner, warn
 from patternveil.cli.options import PlanFile, PolicyFile
 
 if TYPE_CHECKING:
@@ -53,9 +52,3 @@ def _show(result: "Audit") -> None:
         say_wrapped(str(finding))
         say()
     say(f"Audit {result.verdict()}.")
-
-
-def say_wrapped(text: str) -> None:
-    for number, line in enumerate(text.split("\n")):
-        first, later = ("  ", "    ") if number else ("", "  ")
-        say(textwrap.fill(line, 100, initial_indent=first, subsequent_indent=later))

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -29,6 +30,12 @@ def say(text: str = "") -> None:
 
 def warn(text: str) -> None:
     print(_harmless(text, sys.stderr.encoding), file=sys.stderr)
+
+
+def say_wrapped(text: str) -> None:
+    for number, line in enumerate(text.split("\n")):
+        first, later = ("  ", "    ") if number else ("", "  ")
+        say(textwrap.fill(line, 100, initial_indent=first, subsequent_indent=later))
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:

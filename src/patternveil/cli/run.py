@@ -1,14 +1,11 @@
 """`patternveil run`."""
 
-import os
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from patternveil.cli.audit import say_wrapped
-from patternveil.cli.console import progress_bar, say, say_table, spinner, warn_of
+from patternveil.cli.console import progress_bar, say, say_table, say_wrapped, spinner, warn_of
 from patternveil.cli.loading import load_policy, readable_twice
 from patternveil.cli.options import (
     Decode,
@@ -55,15 +52,16 @@ def run(
     with readable_twice(inputs) as paths, readable_twice(history or []) as public:
         with spinner("Planning"):
             plan = make_plan(policy, targets, method=method, history=public or None, decode=decode)
-        release_and_score(policy, targets, plan, paths, out, key_for(plan, key), decode, public or None)
+        release_and_score(
+            policy, targets, plan, paths, out, key_for(plan, key), decode, public or None
+        )
     if not history and plan.method == "tuned":
         say("With public --history, the planner can also tune the budgets.")
 
 
 def refuse_own_history(history: list[str] | None, inputs: list[str]) -> None:
-    if both := {Path(each).resolve() for each in history or ()} & {
-        Path(e).resolve() for e in inputs
-    }:
+    public, raw = ({Path(each).resolve() for each in names} for names in (history or (), inputs))
+    if both := public & raw:
         raise InputError(
             f"{min(both)}: this is an input and the history too. A plan reveals something of its "
             "history, so that must be other events, public or the consumer's own."
@@ -90,6 +88,7 @@ def release_and_score(
     )
     from patternveil.evaluation.report import Run, gather, report_html
     from patternveil.evaluation.scores import PRODUCER_ONLY
+    from patternveil.files import write_text
 
     plan_file, protected, matches, score_file, report = (out / name for name in OUTPUTS)
     protector = Protector(plan, key)
@@ -110,12 +109,12 @@ def release_and_score(
         result = score(
             targets, inputs, protected, plan, decode=decode, history=history, progress=progress
         )
-    _write_privately(score_file, result.to_json())
+    write_text(score_file, result.to_json(), is_private=True)
     with spinner("Auditing, and drawing the report"):
         evidence = gather(
             Run(policy, targets, plan, key, inputs, history, decode, result, released)
         )
-        _write_privately(report, report_html(evidence))
+        write_text(report, report_html(evidence), is_private=True)
 
     decoded = ", decoded" if decode else ""
     for name, certificate in plan.certificates.items():
@@ -138,9 +137,3 @@ def _say_audit(audit: "Audit | str", report: Path) -> None:
     for finding in audit.findings:
         if finding.severity == "violation" or finding.kind == "cover":
             say_wrapped(str(finding))
-
-
-def _write_privately(path: Path, text: str) -> None:
-    """A new file that is its owner's alone from its first moment."""
-    with open(path, "xb", opener=partial(os.open, mode=0o600)) as file:
-        file.write(text.encode())

@@ -62,7 +62,8 @@ def guess_attributes(
 
 def _finite(cells: pl.Series, stream: Stream) -> pl.Series:
     numbers = as_numbers(cells, stream)
-    return numbers.filter(numbers.is_finite())
+    # True and false can be read as numbers, but are better declared as a category.
+    return numbers.filter(numbers.is_finite() & ~as_text(cells).is_in(["true", "false"]))
 
 
 def _attribute(cells: pl.Series, subjects: pl.Series, stream: Stream) -> AttributeGuess:

@@ -28,6 +28,32 @@ class Hides(Enum):
     NOTHING = "nothing"
 
 
+_WIDEN = "Put each value that fits the pattern in a cover group with common values that do not."
+# What each verdict but the best leaves open, and its mend.
+SHORTFALLS = {
+    Hides.PARTLY: (
+        "only some occurrences are hidden. Others fit by public columns alone, or by values that "
+        "have no cover among values that do not fit.",
+        f"{_WIDEN} Let every alternative test something protected.",
+    ),
+    Hides.UNDECIDED: (
+        "whether the pattern happened is hidden only where a change of its protected values, "
+        "within their cover groups, can undo a match. The query does not show that it always can.",
+        "Check that by hand, or test a protected attribute against a constant.",
+    ),
+    Hides.WHICH: (
+        "the noise hides which private value occurred, but not whether the pattern did, since "
+        "every value of its cover group or domain fits.",
+        _WIDEN,
+    ),
+    Hides.NOTHING: (
+        "whether the pattern happened is not hidden. It can occur by public columns alone, or by "
+        "values in no cover group, and those are released exactly.",
+        f"{_WIDEN} Let every occurrence need a test of something protected.",
+    ),
+}
+
+
 def what_is_hidden(policy: Policy, pattern: str) -> Hides:
     judge = _Judge(policy, pattern)
     return judge.of_pattern(judge.query.syntax.pattern)

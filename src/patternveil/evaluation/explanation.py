@@ -9,7 +9,7 @@ import numpy as np
 
 from patternveil.consumer.likelihood import output_chances
 from patternveil.errors import PlanError
-from patternveil.evaluation.covers import Hides, what_is_hidden
+from patternveil.evaluation.covers import SHORTFALLS, Hides, what_is_hidden
 from patternveil.events.durations import describe_duration
 from patternveil.markup import bullets, for_notebook, joined, tag
 from patternveil.planning.assembly import blank_plan
@@ -20,18 +20,6 @@ from patternveil.privacy.tables import WORDS, Classes, Constant, Laplace, Respon
 
 _LISTED = 8
 _WARNINGS = "Warnings"
-_COVER_WARNINGS = {
-    Hides.PARTLY: "only some occurrences are hidden. Others fit by public columns alone, or by "
-    "values whose cover group has none that does not fit. Mend the query or the cover.",
-    Hides.WHICH: "the noise hides which of the private values occurred, and not whether the "
-    "pattern happened, since every value of the cover group or domain fits it. To hide whether, "
-    "add values that do not fit.",
-    Hides.NOTHING: "whether the pattern happened is not hidden. It can occur by public columns "
-    "alone, or by values in no cover group, and those are released exactly.",
-    Hides.UNDECIDED: "whether the pattern happened is hidden only where a change of its protected "
-    "values, within their cover groups, can undo a match. The query does not show that this is "
-    "always so.",
-}
 
 
 @dataclass(frozen=True)
@@ -124,8 +112,8 @@ def _pattern(policy: Policy, plan: Plan, name: str) -> str:
 
 
 def _warnings(policy: Policy, plan: Plan, name: str) -> Iterator[str]:
-    if warning := _COVER_WARNINGS.get(what_is_hidden(policy, name)):
-        yield f"{name}: {warning}"
+    if shortfall := SHORTFALLS.get(what_is_hidden(policy, name)):
+        yield f"{name}: {' '.join(shortfall)}"
     if plan.certificates[name] > (stated := policy.patterns[name].epsilon):
         yield f"{name}: the plan spends more than the policy's ε = {stated:g}."
 

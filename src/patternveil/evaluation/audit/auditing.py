@@ -12,7 +12,7 @@ from patternveil.evaluation.audit.copies import copied_columns
 from patternveil.evaluation.audit.episodes import long_episodes
 from patternveil.evaluation.audit.results import SEVERITIES, Attack, Audit, Bound, Remark
 from patternveil.evaluation.audit.trials import MakeProtector, throwaway_key
-from patternveil.evaluation.covers import Hides, what_is_hidden
+from patternveil.evaluation.covers import SHORTFALLS, what_is_hidden
 from patternveil.evaluation.explanation import check_fit
 from patternveil.events.datasets import Events
 from patternveil.planning.policy import Policy
@@ -24,12 +24,6 @@ FALSE_ALARM = 1e-6
 _FEWEST_TRIALS = 1_000
 _LOOSE = 0.7
 
-_COVERS = {
-    Hides.PARTLY: "the cover hides whether the pattern happened for only some values that fit it.",
-    Hides.WHICH: "the cover hides which private value occurred, but not whether the pattern did.",
-    Hides.NOTHING: "values that fit the pattern are in no cover group, so it is not hidden at all.",
-    Hides.UNDECIDED: "the cover may hide which values occurred, but not whether the pattern did.",
-}
 _NO_HISTORY = Remark(
     "note",
     "untested",
@@ -104,9 +98,8 @@ def _by_reading(policy: Policy, plan: Plan) -> Iterator[Remark]:
         if (spent := plan.certificates[name]) > private.epsilon:
             text = f"the plan spends ε = {spent:.6g}, and the policy allows {private.epsilon:g}."
             yield Remark("violation", "budget", name, text, "Make the plan again from this policy.")
-        if cover := _COVERS.get(what_is_hidden(policy, name)):
-            mend = "Put each value that fits the pattern in a group with common values that do not."
-            yield Remark("warning", "cover", name, cover, mend)
+        if shortfall := SHORTFALLS.get(what_is_hidden(policy, name)):
+            yield Remark("warning", "cover", name, *shortfall)
 
 
 def _judged(

@@ -78,6 +78,7 @@ def test_a_location_is_read_as_its_two_columns():
         ("pos = A.pos", "no single value"),
         ("SUM(note) > 1", "expected a number"),
         ("STDDEV(value) > 1", "STDDEV is not supported"),
+        ("LAG(value) > 1", "Use PREV"),
         ("ABS(1, 2) > 1", "takes 1 argument"),
         ("note LIKE 'a!' ESCAPE '!'", "must be followed by"),
         ("note LIKE 'a' ESCAPE ''", "exactly one character"),

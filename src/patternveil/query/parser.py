@@ -120,6 +120,10 @@ def _advice(pieces: Sequence[Piece], index: int, expected: set[str]) -> str:
     unclosed = sum((each.bare == "(") - (each.bare == ")") for each in pieces)
     if piece.bare == before == "=":
         return "Compare with a single =."
+    if piece.bare in ("<", "<=", ">", ">=") and "AND" in expected:
+        return "Comparisons cannot be chained. Join them with AND, or use BETWEEN."
+    if piece.bare == "," and earlier == "(" and expected == {")"}:
+        return "Put spaces between a pattern's variables, not commas."
     if "NOT" in (piece.bare, earlier) and "->" in expected:
         return "NOT takes one variable and stands between arrows, as in A -> NOT C -> B."
     if piece.bare in ("AND", "OR") and "->" in expected:

@@ -31,6 +31,9 @@ _STRAY = {
     "!": "'!' is no operator. Write NOT.",
     ";": "a query has no ';'. Remove it.",
     "#": "a comment starts with --, not with #.",
+    **dict.fromkeys(
+        "\u2018\u2019\u201c\u201d", "this is a curly quote. Put text in plain ' quotes."
+    ),
 }
 _ONLY_AFTER_A_VALUE = {"", "=", "<>", "!=", "<", "<=", ">", ">=", ",", ")", ".", "*", "/", "||"} | {
     *("IS", "IN", "AS", "LIKE", "BETWEEN", "AND", "OR")

@@ -11,6 +11,16 @@ from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.syntax import Expression, Type
 
 _MEASURABLE = (Type.NUMBER, Type.DURATION)
+_INSTEAD = {
+    "LAG": "Use PREV.",
+    "LEAD": "Use NEXT.",
+    "FIRST_VALUE": "Use FIRST.",
+    "LAST_VALUE": "Use LAST.",
+    "LOG": "Use LN, LOG10 or LOG2.",
+    **dict.fromkeys(
+        ("DATE_DIFF", "DATEDIFF", "TIMESTAMPDIFF"), "Subtract one time from the other."
+    ),
+}
 _LITERAL_TYPES = {str: Type.TEXT, bool: Type.BOOLEAN, int: Type.NUMBER, float: Type.NUMBER}
 
 
@@ -136,7 +146,7 @@ class Typer:
     def _call(self, node: s.Call) -> Expression:
         if node.function not in SCALARS:
             known = (*SCALARS, *AGGREGATES, *NAVIGATIONS, "CLASSIFIER", "MATCH_NUMBER", "IF", "MOD")
-            advice = suggestion(node.function, known)
+            advice = _INSTEAD.get(node.function) or suggestion(node.function, known)
             raise node.error(f"the function {node.function} is not supported. {advice}")
         parameters, result, fewest, most = SCALARS[node.function]
         if not fewest <= len(node.arguments) <= most:

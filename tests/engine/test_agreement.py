@@ -10,6 +10,8 @@ import pytest
 
 from patternveil.engine import factorizing, searching, store, threads
 from patternveil.engine.matcher import Matcher, MatchError
+from patternveil.events.durations import from_micros
+from patternveil.query import syntax as s
 from tests.engine.generating import (
     ATTRIBUTES,
     random_backtracking_query,
@@ -33,6 +35,10 @@ def by_subject(rows):
     return sorted(rows, key=lambda row: row["subject"])
 
 
+def waits_for_a_row(node):
+    return node == s.Anchor("$") or (isinstance(node, s.Navigation) and node.function == "NEXT")
+
+
 def streamed(targets, rows, random):
     """Push the rows in random batches, some of them late but in time, with saves in between."""
     lateness = random.choice([0, 0, 2])
@@ -50,7 +56,14 @@ def streamed(targets, rows, random):
         if saves and random.random() < 0.3:
             matcher, saves = Matcher.restore(targets, matcher.save()), saves - 1
     assert matcher.late_events == 0
-    return pl.concat([*parts, matcher.finish()])
+    query = targets["t0"].query.syntax
+    if query.within_micros is None or any(map(waits_for_a_row, s.walk(query))):
+        return pl.concat([*parts, matcher.finish()])
+    if rows:
+        # Once the last window has closed, nothing may be left for the end of the stream.
+        parts.append(matcher.advance(from_micros(rows[-1]["time"] + query.within_micros + 1)))
+    assert matcher.finish().is_empty()
+    return pl.concat(parts) if parts else Matcher(targets).finish()
 
 
 def make_everything_small(monkeypatch):

@@ -43,6 +43,7 @@ def traffic(rows, subjects=20):
         pl.DataFrame.to_arrow,
         pl.DataFrame.lazy,
         lambda frame: frame.cast({"id": pl.Int8, "kind": pl.Categorical, "x": pl.Float32}),
+        lambda frame: frame.cast({"id": pl.Int128, "kind": pl.Enum(list("dcba"))}),
         lambda frame: frame.cast({"id": pl.Float64, "x": pl.String}),
         lambda frame: frame.cast({"id": pl.String}).cast(
             {"id": pl.Enum([str(n) for n in range(-2, 30)])}
@@ -100,6 +101,32 @@ def test_a_subject_is_never_missing_though_a_value_spelt_alike_is():
     query = "MEASURES id AS own PATTERN (A) DEFINE A AS x IS NULL AND id IS NOT NULL"
     matches = match(query, frame, stream='missing = ["NA"]')
     assert matches.select("subject", "own").rows() == [("NA", "NA"), ("", "")]
+
+
+@pytest.mark.parametrize("cells", [["up", "down", None], ["up", "NA", "", "UP "]])
+@pytest.mark.parametrize("declared", ["", '[attributes.kind]\ntype = "category"\nvalues = ["up"]'])
+@pytest.mark.parametrize("measure", ["", ", kind AS k"])
+def test_a_column_of_categories_means_what_its_text_means(cells, declared, measure):
+    query = f"""MEASURES CLASSIFIER() AS role {measure} PATTERN (UP | NONE | OTHER)
+                DEFINE UP AS kind = 'up', NONE AS kind IS NULL, OTHER AS TRUE"""
+    matcher = Matcher(targets_of(query, extra=declared, stream='missing = ["NA"]'))
+    frame = events(cells)
+    expected = matcher.match(frame)
+    assert expected["role"].n_unique() >= 2
+    for dtype in (pl.Categorical, pl.Enum(frame["kind"].drop_nulls())):
+        assert matcher.match(frame.cast({"kind": dtype})).equals(expected)
+
+
+def test_a_sum_of_both_infinities_stays_null():
+    frame = events("...", x=[np.inf, -np.inf, 5])
+    sums = match("MEASURES SUM(x) AS s ALL ROWS PER MATCH PATTERN (A+)", frame)["s"]
+    assert sums.to_list() == [np.inf, None, None]
+
+
+def test_one_path_needs_no_list(tmp_path):
+    events("ab").write_csv(path := tmp_path / "events.csv")
+    for one in (path, str(path)):
+        assert spans(pl.concat(match_files(targets_of(by_kind("A B")), one))) == [(0, 1)]
 
 
 def test_true_and_false_are_read_from_text():

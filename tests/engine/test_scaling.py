@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from patternveil.engine import store
+from patternveil.engine import searching, store
 from patternveil.engine.matcher import Matcher, MatchError
 from tests.engine.helpers import INSTANT, SECOND, by_kind, spans, targets_of
 
@@ -88,6 +88,41 @@ def test_too_many_partial_matches_is_a_quick_error(query):
         matcher.push(flat(20_000))
         matcher.finish()
     assert matcher._run.runners[0].steps < 300_000
+
+
+@pytest.mark.parametrize("rows", [40, 50_000])
+@pytest.mark.parametrize("condition", ["x > LAST(A.x, 30)", "PREV(CLASSIFIER(), 30) = 'B'"])
+def test_an_exponential_search_ends_soon_and_small_at_the_default_limit(
+    rows, condition, monkeypatch
+):
+    sizes = [0]
+
+    def measuring(old, memo, *others):
+        sizes.append(memo.nbytes)
+        return copy_entries(old, memo, *others)
+
+    copy_entries = searching.copy_entries
+    monkeypatch.setattr(searching, "copy_entries", measuring)
+    matcher = Matcher(targets_of(f"PATTERN ((A|C)* B) DEFINE B AS {condition}"))
+    (runner,) = matcher._run.runners
+    with pytest.raises(MatchError, match="more than 10,000 partial matches"):
+        matcher.push(flat(rows))
+        matcher.finish()
+    assert runner.steps < 500_000
+    assert max(sizes) <= 64 << 20
+
+
+def test_a_target_can_set_its_own_limits():
+    def targets(limit):
+        query = "PATTERN (A -> B) DEFINE B AS x > A.x"
+        return targets_of(extra=f'[target.t]\nquery = "{query}"\n{limit}')
+
+    with pytest.raises(MatchError, match="more than 10 partial matches"):
+        Matcher(targets("max_partial_matches = 10")).match(flat(1000))
+    with pytest.raises(MatchError, match="more than 5 events"):
+        Matcher(targets("max_held_events = 5")).push(flat(6))
+    generous = Matcher(targets("max_partial_matches = 1000"), max_partial_matches=10)
+    assert generous.match(flat(1000)).is_empty()
 
 
 def test_a_higher_limit_finds_the_match_that_a_lower_one_gives_up_on():

@@ -4,6 +4,7 @@ import hashlib
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -124,6 +125,38 @@ def test_an_idle_subject_is_remembered_where_the_query_needs_its_past(query, exp
     matcher = Matcher(targets_of(query))
     parts = [matcher.push(events("a")), matcher.advance(800), matcher.push(events("a", [900]))]
     assert [start for start, _ in spans(pl.concat(parts))] == expected
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "PATTERN (A B) DEFINE A AS kind <> NEXT(kind)",
+        "MEASURES PREV(kind) AS before PATTERN (A B)",
+    ],
+)
+def test_navigation_that_stays_inside_the_match_keeps_no_idle_subject(query):
+    matcher = Matcher(targets_of(f"{query} WITHIN 5 SECONDS"))
+    matcher.push(events("a"))
+    matcher.advance(6)
+    assert (matcher.held_events, matcher._run.partitions) == (0, 0)
+
+
+def test_single_events_take_the_scalars_of_numpy_and_pandas():
+    matcher = Matcher(targets_of("MEASURES v AS v, v = 'true' AS on, w AS w PATTERN (A)"))
+    event = {"id": "s\ud800", "time": 0, "v": np.True_, "w": np.int64(2)}
+    (first,) = matcher.push_event(event)
+    assert (first["subject"], first["on"], first["w"]) == ("s?", True, 2)
+    (second,) = matcher.push_event(pd.Series(event | {"v": pd.NA, "w": np.float32("nan")}))
+    assert (second["v"], second["w"]) == (None, None)
+
+
+def test_arguments_of_the_wrong_kind_are_named():
+    with pytest.raises(InputError, match="not DataFrame"):
+        Matcher(PAIR).push_event(events("a"))
+    with pytest.raises(InputError, match="bytes that save"):
+        Matcher.restore(PAIR, "state.bin")
+    with pytest.raises(InputError, match="on_late must be a function"):
+        Matcher(PAIR, on_late=[])
 
 
 def test_too_many_held_events_is_an_error_and_ends_the_stream():

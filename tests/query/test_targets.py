@@ -66,6 +66,7 @@ def test_a_policys_bounds_are_accepted_and_ignored():
             f"{STREAM}{ONE}wieght = 1",
             "line 6: target.one.wieght: unknown key. Did you mean 'weight'",
         ),
+        (f"{STREAM}{ONE}max_partial_matches = 0", "target.one.max_partial_matches"),
         (f"{STREAM}{ONE}weight = 0", "target.one.weight"),
         (f'{STREAM}{ONE}resolution = "0s"', "target.one.resolution"),
         (f'{STREAM}[attributes.T]\ntype = "number"\n{ONE}', "attributes.T: is already the time"),

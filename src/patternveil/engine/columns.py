@@ -1,11 +1,12 @@
 """Giving the input's columns the types that the queries expect."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from patternveil.engine.times import quick_instants
 from patternveil.errors import InputError
 from patternveil.events.frames import (
     FrameLike,
@@ -17,13 +18,14 @@ from patternveil.events.frames import (
     with_origin,
 )
 from patternveil.events.schema import FILE, LINE, PADDING, Category, fold
-from patternveil.events.times import INSTANT, as_instants, parse_instant
+from patternveil.events.times import INSTANT, parse_instant
 from patternveil.events.values import (
     advice_on_marks,
     as_numbers,
     as_text,
     category_codes,
     cell_text,
+    plain,
 )
 from patternveil.query.syntax import Type
 from patternveil.query.targets import Targets
@@ -42,7 +44,8 @@ class Columns:
         self._types = {name: types[name] for name in targets.columns}
         self._untyped = queries[0].untyped
 
-    def of_frame(self, frame: FrameLike) -> pl.DataFrame:
+    def of_frame(self, frame: FrameLike, enums: Container[str] = ()) -> pl.DataFrame:
+        """The columns named in `enums` may stay Enums."""
         if not isinstance(frame, pl.DataFrame):
             return self.of_rows(as_rows(frame, self._stream, self._types))
         # As `as_rows`, but it rewrites no column without need. Subjects are tidied once they are
@@ -55,17 +58,30 @@ class Columns:
         keys = len(self._stream.key_columns)
         origin = [frame[FILE], frame[LINE]] if FILE in frame and LINE in frame else []
         return self.of_rows(
-            pl.DataFrame([*columns[:keys], *map(self._nulled, columns[keys:]), *origin])
+            pl.DataFrame([*columns[:keys], *map(self._nulled, columns[keys:]), *origin]), enums
         )
 
-    def of_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def of_rows(self, rows: pl.DataFrame, enums: Container[str] = ()) -> pl.DataFrame:
         """From rows as `events.reading.read_rows` gives them."""
         stream = self._stream
-        times = as_instants(rows[stream.time], stream)
+        times = quick_instants(rows[stream.time], stream)
         if times.has_nulls():
             raise no_time_error(_with_places(rows), times.is_null(), stream)
         subjects = [rows[stream.subject]] if stream.subject else []
-        return pl.DataFrame([*subjects, times, *(self._typed(rows, name) for name in self._types)])
+        others = (
+            rows[name]
+            if name in enums and self._is_exact_enum(rows[name])
+            else self._typed(rows, name)
+            for name in self._types
+        )
+        return pl.DataFrame([*subjects, times, *others])
+
+    def _is_exact_enum(self, cells: pl.Series) -> bool:
+        """Whether typing would only spell out its categories."""
+        if not isinstance(cells.dtype, pl.Enum) or self._types[cells.name] is not Type.TEXT:
+            return False
+        categories = cells.dtype.categories.alias(cells.name)
+        return self._typed(self._nulled(categories).to_frame(), cells.name).equals(categories)
 
     def _nulled(self, cells: pl.Series) -> pl.Series:
         if cells.dtype != pl.String:
@@ -77,18 +93,23 @@ class Columns:
 
     def of_event(self, event: Mapping[str, Any]) -> pl.DataFrame:
         """The event must have its time and subject. Any other column that it lacks is NULL."""
+        if not hasattr(event, "items") or hasattr(event, "columns"):
+            raise InputError(
+                f"expected one event as a mapping, not {type(event).__name__}. Frames go to push."
+            )
         stream = self._stream
-        names, cells = list(map(str, event)), list(event.values())
+        event = {str(name): cell for name, cell in event.items()}
+        names, cells = list(event), list(event.values())
         *subject, time = (cells[at] for at in find_columns(stream.key_columns, names, "the event"))
-        columns = [pl.Series(stream.subject, [cell_text(cell)], pl.String) for cell in subject]
+        columns = [pl.Series(stream.subject, [_storable_text(cell)], pl.String) for cell in subject]
         columns.append(
             pl.Series(stream.time, np.array([parse_instant(time, stream)])).cast(INSTANT)
         )
         by_fold = dict(zip(map(fold, names), cells, strict=True))
         for name in self._types:
-            cell = event[name] if name in event else by_fold.get(fold(name))
+            cell = plain(event[name] if name in event else by_fold.get(fold(name)))
             if not isinstance(cell, float | bool) and not (type(cell) is int and abs(cell) < 2**63):
-                text = cell_text(cell)
+                text = _storable_text(cell)
                 cell = None if not text or text in stream.missing else text
             columns.append(self._typed(pl.Series(name, [cell]).to_frame(), name))
         return pl.DataFrame(columns)
@@ -106,6 +127,8 @@ class Columns:
 
     def _typed(self, events: pl.DataFrame, name: str) -> pl.Series:
         cells, wanted = events[name], self._types[name]
+        if cells.dtype in (pl.Categorical, pl.Enum):
+            cells = self._nulled(as_text(cells))
         if name in self._untyped:
             return _as_stored(cells)
         if wanted is Type.TEXT:
@@ -132,6 +155,12 @@ class Columns:
             f"{place(_with_places(events), row)}, column {name!r}: "
             f"{texts[row][:80]!r} is not {kind}. {mend}."
         )
+
+
+def _storable_text(cell: object) -> str | None:
+    """Polars cannot hold half of a surrogate pair, which JSON can."""
+    text = cell_text(cell)
+    return text and text.encode(errors="replace").decode()
 
 
 def _with_places(rows: pl.DataFrame) -> pl.DataFrame:

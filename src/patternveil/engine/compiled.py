@@ -10,11 +10,10 @@ from patternveil.errors import InputError
 from patternveil.events.schema import Category, columns_of
 from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery
-from patternveil.query.targets import Targets
+from patternveil.query.targets import LARGEST_LIMIT, Targets
 
 MAX_PARTIAL_MATCHES = 10_000
 MAX_HELD_EVENTS = 50_000_000
-_LARGEST_LIMIT = 2_000_000_000
 
 
 class Compiled:
@@ -22,10 +21,21 @@ class Compiled:
 
     def __init__(self, targets: Targets, max_partial_matches: int, max_held_events: int) -> None:
         self.stream = targets.stream
-        self.max_held_events = max_held_events
         self.columns = Columns(targets)
         self.programs = {
-            name: Program(target.query, max_partial_matches) for name, target in targets.items()
+            name: Program(
+                target.query,
+                target.max_partial_matches or max_partial_matches,
+                target.max_held_events or max_held_events,
+            )
+            for name, target in targets.items()
+        }
+        # The columns that need not be spelt out as text if they come as an Enum.
+        self.only_tested = frozenset(targets.columns) - {
+            name
+            for program in self.programs.values()
+            for name in program.query.columns
+            if name != program.sole_operand
         }
         self.output = Output(self.programs, self.columns.no_rows())
 
@@ -46,8 +56,8 @@ def compile_targets(targets: Targets, max_partial_matches: int, max_held_events:
         raise InputError(f"expected Targets, not {type(targets).__name__}. Use Targets.load(path).")
     limits = {"max_partial_matches": max_partial_matches, "max_held_events": max_held_events}
     for name, limit in limits.items():
-        if type(limit) is not int or not 1 <= limit <= _LARGEST_LIMIT:
-            raise InputError(f"{name} must be a whole number from 1 to {_LARGEST_LIMIT:,}.")
+        if type(limit) is not int or not 1 <= limit <= LARGEST_LIMIT:
+            raise InputError(f"{name} must be a whole number from 1 to {LARGEST_LIMIT:,}.")
     return _cached(targets, max_partial_matches, max_held_events)
 
 

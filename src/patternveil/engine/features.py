@@ -1,5 +1,6 @@
 """Polars' share of matching: all that can be computed from one row alone."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -35,13 +36,15 @@ class Features:
             return as_subjects(rows[name]) if name == stream.subject else rows[name]
 
         # The time gives an expression that names no column its length.
-        expressions = [*program.own_terms.values(), *program.values, pl.col(stream.time).alias("")]
+        expressions = [*program.values, pl.col(stream.time).alias("")]
+        fit_bytes = _fit_bytes_by_category(program, rows)
+        if fit_bytes is None:
+            expressions[:0] = program.own_terms.values()
         raw = [as_text(tidied(name)) for name in program.raw_operands]
         columns = iter((rows.with_columns(raw) if raw else rows).select(expressions))
 
-        fit_bytes = np.zeros((max(program.own_terms, default=-1) // 8 + 1, rows.height), np.uint8)
-        for label, fits in zip(program.own_terms, columns, strict=False):
-            fit_bytes[label // 8] |= fits.to_numpy().view(np.uint8) * np.uint8(1 << label % 8)
+        if fit_bytes is None:
+            fit_bytes = _fit_bytes(program, columns, rows.height)
         reserved = bool(program.measures.columns)
         values = np.empty((reserved + len(program.values), rows.height))
         texts = {}
@@ -52,3 +55,25 @@ class Features:
                 values[index] = column.cast(pl.Float64).to_numpy()
         measured = pl.DataFrame(list(map(tidied, program.measures.columns)))
         return cls(times_of(rows, stream.time), fit_bytes, values, texts, measured)
+
+
+def _fit_bytes(program: Program, verdicts: Iterable[pl.Series], rows: int) -> NDArray[np.uint8]:
+    fit_bytes = np.zeros((max(program.own_terms, default=-1) // 8 + 1, rows), np.uint8)
+    for label, fits in zip(program.own_terms, verdicts, strict=False):
+        fit_bytes[label // 8] |= fits.to_numpy().view(np.uint8) * np.uint8(1 << label % 8)
+    return fit_bytes
+
+
+def _fit_bytes_by_category(program: Program, rows: pl.DataFrame) -> NDArray[np.uint8] | None:
+    """If all depends on one Enum, test each of its categories, and NULL, just once."""
+    if program.sole_operand is None:
+        return None
+    cells = rows.get_column(program.sole_operand)
+    if not isinstance(cells.dtype, pl.Enum):
+        return None
+    distinct = cells.dtype.categories.alias(cells.name).extend_constant(None, 1)
+    verdicts = distinct.to_frame().select(*program.own_terms.values(), pl.first().alias(""))
+    codes = cells.to_physical()
+    if codes.has_nulls():
+        codes = codes.cast(pl.UInt32).fill_null(len(distinct) - 1)
+    return _fit_bytes(program, verdicts, len(distinct)).take(codes.to_numpy(), axis=1)

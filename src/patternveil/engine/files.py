@@ -48,7 +48,7 @@ class _WrongAssumptionError(Exception):
 
 def match_files(
     targets: Targets,
-    paths: Iterable[StrPath],
+    paths: StrPath | Iterable[StrPath],
     *,
     progress: Progress | None = None,
     max_partial_matches: int = MAX_PARTIAL_MATCHES,
@@ -60,7 +60,9 @@ def match_files(
     and subject. `progress` is told of each number of bytes read, and of each byte only once.
     """
     compiled = compile_targets(targets, max_partial_matches, max_held_events)
-    names = [os.fspath(path) for path in paths]
+    names = [
+        os.fspath(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+    ]
     can_read_again = all(name != STANDARD_STREAM and Path(name).is_file() for name in names)
     assumption = _Assume.TIME_ORDER if can_read_again else _Assume.NOTHING
     meter = _Meter(progress)

@@ -74,6 +74,8 @@ def _by_offset(cells: pl.Series) -> tuple[Codes, list[str]] | None:
     """Codes without hashing, for keys that are already small numbers. Some codes may be unused."""
     if cells.has_nulls() or not (cells.dtype.is_integer() or cells.dtype == pl.Enum):
         return None
+    if cells.dtype in (pl.Int128, pl.UInt128):
+        return None
     numbers = cells.to_physical()
     low, high = numbers.min(), numbers.max()
     assert isinstance(low, int) and isinstance(high, int)

@@ -57,6 +57,8 @@ class Matcher:
         max_held_events: int = MAX_HELD_EVENTS,
     ) -> None:
         self._compiled = compile_targets(targets, max_partial_matches, max_held_events)
+        if not (on_late is None or callable(on_late)):
+            raise InputError("on_late must be a function of one frame, such as a list's append.")
         self._stream = targets.stream
         self._run = Run(self._compiled)
         allowed = None if lateness is None else parse_duration(lateness)
@@ -68,7 +70,7 @@ class Matcher:
 
     def match(self, frame: FrameLike) -> pl.DataFrame:
         """All matches in a Polars, pandas or Arrow frame of any row order. It is not pushed."""
-        rows = self._compiled.columns.of_frame(frame)
+        rows = self._compiled.columns.of_frame(frame, self._compiled.only_tested)
         outputs = Run(self._compiled).feed(rows, None, closed=True)
         return in_output_order(self._compiled.output.joined(outputs, rows.schema))
 
@@ -165,7 +167,7 @@ class Matcher:
     def _admit(self, rows: pl.DataFrame, original: FrameLike) -> None:
         is_late = self._reorderer.find_late(rows)
         if count := int(is_late.sum()):
-            if self._on_late:
+            if self._on_late is not None:
                 self._on_late(
                     (original if isinstance(original, pl.DataFrame) else rows).filter(is_late)
                 )

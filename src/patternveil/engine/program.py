@@ -32,8 +32,9 @@ _SKIPS = {
 class Program:
     """A compiled query. It never changes, so any number of searches can share it."""
 
-    def __init__(self, query: CheckedQuery, max_partial_matches: int) -> None:
+    def __init__(self, query: CheckedQuery, max_partial_matches: int, max_held_events: int) -> None:
         self.query = query
+        self.max_held_events = max_held_events
         self.measures = Measures(query)
         self._states = build_automaton(query.syntax.pattern)
         values = RowValues(query, reserved=bool(self.measures.columns))
@@ -57,7 +58,13 @@ class Program:
             to_polars(expression, query.schema).alias(f"value{index}")
             for index, expression in enumerate(values.expressions)
         ]
-        operands = s.And((*values.expressions, *(s.And(each) for each in own_terms.values())))
+        tested = s.And(tuple(map(s.And, own_terms.values())))
+        operands = s.And((*values.expressions, tested))
+        # If the row's own terms read one column and nothing else does, its distinct values will do.
+        read = list(columns_read(tested, query.schema))
+        elsewhere = {*columns_read(s.And(tuple(values.expressions)), query.schema)}
+        elsewhere.update(self.measures.columns, query.partition, query.untyped)
+        self.sole_operand = read[0] if len(read) == 1 and read[0] not in elsewhere else None
         raw = {*query.untyped, query.schema.stream.subject}
         # A typed frame has these as they came, and the expressions need them as text.
         self.raw_operands = [name for name in columns_read(operands, query.schema) if name in raw]
@@ -102,6 +109,10 @@ class Program:
         can_grow = any(
             isinstance(each, s.Repetition | s.FollowedBy) for each in s.walk(syntax.pattern)
         )
+        # Such an attempt would wait for the next row even after its window has closed.
+        reads_ahead = any(
+            isinstance(each, s.Navigation) and each.function == "NEXT" for each in s.walk(syntax)
+        )
         last_states = {each for each in endings if not self._states[each].watching}
         watches = any(state.watching for state in self._states)
         shows_unmatched = syntax.rows is s.Rows.ALL_WITH_UNMATCHED
@@ -116,9 +127,11 @@ class Program:
             first_fits=first_fits,
             second_fits=second_fits,
             third_fits=third_fits,
-            last_fits=self._labels_taken(last_states) if can_grow and shortest else 0,
+            last_fits=self._labels_taken(last_states)
+            if (can_grow or reads_ahead) and shortest
+            else 0,
             shortest=shortest,
-            lookback=max(self._reaches_before_start(), default=0),
+            lookback=max(self._reaches_before_start(shortest), default=0),
             all_rows=int(syntax.rows is not s.Rows.ONE),
             shows_empty=int(syntax.rows is not s.Rows.ALL_OMIT_EMPTY),
             shows_unmatched=int(shows_unmatched),
@@ -142,7 +155,7 @@ class Program:
             states = {move for each in states for move in self._states[each].moves}
             yield self._labels_taken(states) if offset < shortest else ALL_LABELS
 
-    def _reaches_before_start(self) -> Iterator[int]:
+    def _reaches_before_start(self, shortest: int) -> Iterator[int]:
         """For each column that is read: how far before a match's first row that can be."""
         earliest = variables_at(self._states)
 
@@ -154,7 +167,8 @@ class Program:
             (offset_of(name), self.query.condition_with_reads(name))
             for name in self.query.variables
         ]
-        clauses += [(0, leaf) for leaf in self.measures.leaves]
+        measured_at = max(0, shortest - 1) if self.query.syntax.rows is s.Rows.ONE else 0
+        clauses += [(measured_at, leaf) for leaf in self.measures.leaves]
         for tested_at, expression in clauses:
             for node in s.walk(expression):
                 if isinstance(node, Read) and isinstance(node.source, s.Column):

@@ -24,7 +24,6 @@ class Run:
     """The state of all targets. After an error it is of no further use."""
 
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled = compiled
         self._stream = compiled.stream
         self.runners = [Runner(*named) for named in compiled.programs.items()]
 
@@ -96,9 +95,9 @@ class Run:
         return groupings, features
 
     def _limit_held(self, runner: Runner) -> None:
-        if runner.held_rows > self._compiled.max_held_events:
+        if runner.held_rows > runner.program.max_held_events:
             raise MatchError(
                 f"target {runner.name!r}: its partial matches hold more than "
-                f"{self._compiled.max_held_events:,} events. Add or shorten WITHIN, or raise "
-                "max_held_events."
+                f"{runner.program.max_held_events:,} events. Add or shorten WITHIN, or raise "
+                "max_held_events beside the target's query."
             )

@@ -94,7 +94,7 @@ class Runner:
             Status.TOO_MUCH_WORK: (
                 f"more than {self.program.settings.max_partial_matches:,} partial matches per "
                 "event. Add or shorten WITHIN, tighten the conditions, or raise "
-                "max_partial_matches."
+                "max_partial_matches beside the target's query."
             ),
             Status.SKIP_FINDS_NO_ROW: (
                 f"AFTER MATCH SKIP cannot go to {skip.variable}, as the match has no such row. "

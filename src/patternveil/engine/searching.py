@@ -16,6 +16,7 @@ from patternveil.engine.threads import threads_for, together
 
 _FIRST_MEMO_ENTRIES = 1 << 10
 _MEMO_CELLS = 1 << 22
+_MOST_ENTRIES_PER_PLACE = 4
 _FIRST_OUTPUT_ROWS = 1 << 20
 _NO_RANKS = np.zeros(0)
 
@@ -83,12 +84,18 @@ def _search(
 
 
 def _larger_memo(program: Program, work: Work, partition: Integers) -> Integers:
-    """It fits the attempt's whole path at once, since that is about to be noted."""
+    """It fits the attempt's whole path at once, if that is about to be noted."""
     entries, width = work.memo.shape
+    remembered = int(program.tables.states[:, at.REMEMBERED].sum())
     path = int(partition[at.CURSOR] - partition[at.START])
     rows = int(partition[at.COUNT] - partition[at.START])
+    places = work.memo[work.memo[:, 0] == work.counters[at.GENERATION], 1]
+    rows_noted = 1 + int(np.ptp(places)) // len(program.tables.states)
+    if len(places) > _MOST_ENTRIES_PER_PLACE * remembered * rows_noted:
+        # The search fans out within a few rows, so the partition's length is no measure for it.
+        path = rows = 0
     # With no registers, no search can fill more. One that does fill it goes on with a cleared one.
-    most = max(_MEMO_CELLS // width, 2 * rows * int(program.tables.states[:, at.REMEMBERED].sum()))
+    most = max(_MEMO_CELLS // width, 2 * rows * remembered, entries)
     entries = 1 << (min(max(4 * entries, 3 * path), most) - 1).bit_length()
     work.counters[at.MAY_GROW] = entries < most
     memo = np.zeros((entries, width), np.int64)

@@ -56,6 +56,8 @@ class Snapshot:
     """Saved bytes that are whole, and of this version."""
 
     def __init__(self, data: bytes) -> None:
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise InputError(f"expected the bytes that save() gave, not {type(data).__name__}.")
         body = memoryview(data)[:-_DIGEST_BYTES]
         if body[: len(SIGNATURE)] != SIGNATURE:
             raise InputError("this is no saved state of a matcher.")

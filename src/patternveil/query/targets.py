@@ -15,6 +15,8 @@ from patternveil.query.checks import CheckedQuery, check_queries
 from patternveil.query.parser import parse_query
 from patternveil.query.syntax import Type
 
+LARGEST_LIMIT = 2_000_000_000
+_Limit = Annotated[int, Field(ge=1, le=LARGEST_LIMIT)]
 # So that a consumer can paste the producer's declarations.
 _POLICY_KEYS = {"min", "max", "step", "bounds", "grid"}
 
@@ -29,6 +31,8 @@ class _TargetSection(Section):
     query: str
     resolution: Annotated[Duration, Field(gt=0)] | None = None
     weight: Annotated[float, Field(gt=0)] = 1.0
+    max_partial_matches: _Limit | None = None
+    max_held_events: _Limit | None = None
 
 
 class _TargetsFile(Section):
@@ -44,12 +48,17 @@ class _TargetsFile(Section):
 
 @dataclass(frozen=True)
 class Target:
-    """One pattern to find. `resolution` is in microseconds, or None for the exact end time."""
+    """One pattern to find. `resolution` is in microseconds, or None for the exact end time.
+
+    Where a limit is None, the matcher's own applies.
+    """
 
     name: str
     query: CheckedQuery
     resolution: int | None
     weight: float
+    max_partial_matches: int | None = None
+    max_held_events: int | None = None
 
 
 class Targets(Mapping[str, Target]):
@@ -94,7 +103,8 @@ class Targets(Mapping[str, Target]):
                 _check_shared_measures(query, measured)
             section = file.target[name]
             resolution = section.resolution or query.syntax.within_micros or None
-            targets[name] = Target(name, query, resolution, section.weight)
+            limits = section.max_partial_matches, section.max_held_events
+            targets[name] = Target(name, query, resolution, section.weight, *limits)
         return cls(schema, targets)
 
     @property

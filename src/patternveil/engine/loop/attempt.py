@@ -71,6 +71,8 @@ def attempt(
     allowance = settings.max_partial_matches * _BURST_ROWS - partition[at.DEBT]
     allowance += (view.rows - view.start) * min(len(states), settings.max_partial_matches)
     steps = 0
+    # Since the search got furthest, all its steps have taken rows from `nearest` up to there.
+    furthest, nearest, steps_until_furthest = -1, position, 0
     while True:
         has_row = position < view.rows and in_window(settings, cells, view, position)
         if has_row and move < states[state, at.END_MOVE]:
@@ -100,9 +102,15 @@ def attempt(
                 status = Status.MEMO_FULL
                 break
             _is_dead_end(settings, tables, work, cells, view, state, position - 1, True)
+        if position > furthest:
+            furthest, nearest, steps_until_furthest = position, position, steps
         position -= 1
         move = move_at(cells, view, position)
         state, move = tables.moves[move, at.SOURCE], move + 1
+        nearest = min(nearest, position)
+        if steps - steps_until_furthest > settings.max_partial_matches * (furthest - nearest):
+            status = Status.TOO_MUCH_WORK
+            break
     partition[at.CURSOR], partition[at.MOVE] = position, move
     partition[at.DEBT] += steps
     counters[at.STEPS] += steps

@@ -6,10 +6,13 @@ Its functions agree with those in `query.numeric`, which serve expressions of a 
 import numpy as np
 
 from patternveil.engine.loop.compiling import inlined, subroutine
-from patternveil.engine.loop.layout import CHOICE, GAP, LABELS, Floats, Integers, Op, View
+from patternveil.engine.loop.layout import CHOICE, GAP, LABELS, NULL, Floats, Integers, Op, View
 from patternveil.query.numeric import haversine
 
 FALSE, TRUE, UNDECIDED = 0, 1, -1
+
+# A sum of both infinities is NULL too, but unlike an empty sum it must stay so.
+_NO_SUM = NULL + 1
 
 _haversine = subroutine(haversine)
 
@@ -70,12 +73,12 @@ def run(
             bank[registers + first] = as_bits(stack[top])
             top -= 1
         elif op == Op.ACCUMULATE:
-            value, total = stack[top], as_float(bank[registers + first])
+            value, total = stack[top], bank[registers + first]
             top -= 1
             if not np.isnan(value):
-                if not np.isnan(total):
-                    value = _binary(code[at, 3], total, value, second, ranks)
-                bank[registers + first] = as_bits(value)
+                if total != NULL:
+                    value = _binary(code[at, 3], as_float(total), value, second, ranks)
+                bank[registers + first] = _NO_SUM if np.isnan(value) else as_bits(value)
         elif op == Op.CHOOSE:
             top -= 2
             stack[top] = stack[top + 1] if stack[top] == 1 else stack[top + 2]

@@ -27,7 +27,7 @@ from patternveil.runtime.sinks import Sink, Step, is_file
 from patternveil.runtime.sources import Context
 from patternveil.runtime.state import Job, Parts, open_state
 
-_POLL_MICROS = 40_000
+_LEAST_REST, _MOST_REST = 20_000, 400_000
 REJECTS_NAME = "rejects.jsonl"
 LEFT_OPEN = "the input has ended, and the stream stays open in the state. --finish would end it."
 
@@ -86,7 +86,7 @@ def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None
     is_started, overruns = False, 0
     sink.deliver()
     while not (flow.is_done or context.is_stopping()):
-        begun = _ticks(settings.tick)
+        begun = _micros()
         step = flow.step(sink.step_rows)
         # A header alone must not replace a file, if the ledger may yet refuse the release.
         if not (is_started or job.written or step or (ledger and ledger.may_refuse)):
@@ -101,14 +101,17 @@ def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None
             job.commit(changes, can_go_on=not (step and step.ends))
         flow.acknowledge()
         if flow.is_paced:
-            overruns += is_started and bool(step) and _ticks(settings.tick) > begun
+            overruns += (
+                is_started and bool(step) and _micros() // settings.tick > begun // settings.tick
+            )
             _await_tick(settings.tick)
         is_started = True
         sink.deliver()
         flow.publish_metrics()
         context.metrics["rows_sent_total"] += step.rows.height if step else 0
         if not (flow.is_paced or flow.is_behind or flow.is_done):
-            _await_tick(_POLL_MICROS)
+            # A step has a fixed cost, so a busy stream gets fewer and larger ones.
+            time.sleep(min(max(4 * (_micros() - begun), _LEAST_REST), _MOST_REST) / 1e6)
     sink.deliver()
     job.note_delivery()
     sink.settle()
@@ -119,12 +122,12 @@ def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None
         )
 
 
-def _ticks(tick: int) -> int:
-    return time.monotonic_ns() // 1000 // tick
+def _micros() -> int:
+    return time.monotonic_ns() // 1000
 
 
 def _await_tick(tick: int) -> None:
-    time.sleep((tick - time.monotonic_ns() // 1000 % tick) / 1e6)
+    time.sleep((tick - _micros() % tick) / 1e6)
 
 
 def digest_of(paths: Iterable[str]) -> str:

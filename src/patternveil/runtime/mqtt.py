@@ -40,6 +40,9 @@ _CONFIRMED_STATUS_SECONDS = 60.0
 _RECEIPT_SECONDS = 0.2
 _POLL_SECONDS = 0.02
 
+# Its connection, packet id, QoS and payload. Keeping Paho's messages would slow the collector.
+_Arrival = tuple[int, int, int, bytes | None]
+
 
 class MqttSource:
     is_exhausted = False
@@ -56,8 +59,8 @@ class MqttSource:
         self._inbox = Inbox(
             self.name, reading, context, saved, can_ask=True, keeps_order=keeps_order
         )
-        self._arrived: queue.Queue[tuple[int, MQTTMessage]] = queue.Queue(2 * MOST_UNACKNOWLEDGED)
-        self._unacknowledged: list[tuple[int, MQTTMessage]] = []
+        self._arrived: deque[_Arrival] = deque()
+        self._unacknowledged: list[_Arrival] = []
         self._next_receipts = 0.0
         self._is_closed = self.is_behind = self.is_current = False
         self._is_stored = True
@@ -67,18 +70,19 @@ class MqttSource:
 
     def _on_message(self, _: Client, __: object, message: MQTTMessage) -> None:
         # Waiting here stops reading from the socket, which is the only brake on QoS 0.
-        while not self._is_closed:
-            with suppress(queue.Full):
-                return self._arrived.put((self._connection.generation, message), timeout=0.1)
-        return None
+        while len(self._arrived) >= 2 * MOST_UNACKNOWLEDGED and not self._is_closed:
+            time.sleep(_POLL_SECONDS)
+        payload = None if message.topic.startswith(RECEIPTS) else bytes(message.payload)
+        self._arrived.append((self._connection.generation, message.mid, message.qos, payload))
 
     def read(self) -> list[Batch]:
         self._connection.check()
         since = self._connection.subscribed_at
-        taken = [self._arrived.get() for _ in range(self._arrived.qsize())]
+        taken = [self._arrived.popleft() for _ in range(len(self._arrived))]
+        self.is_behind = len(taken) >= MOST_UNACKNOWLEDGED // 2
         self._unacknowledged += taken
         self._is_stored = False
-        payloads = (bytes(each.payload) for _, each in taken if not each.topic.startswith(RECEIPTS))
+        payloads = (payload for *_, payload in taken if payload is not None)
         batches = self._inbox.accept(payloads, since is not None)
         # MQTT cannot say whether more is queued. A full window, or a young connection, hints so.
         is_settled = since is not None and time.monotonic() > since + PARTING_SECONDS
@@ -90,9 +94,9 @@ class MqttSource:
         return self._inbox.position()
 
     def acknowledge(self) -> None:
-        for generation, message in self._unacknowledged:
+        for generation, mid, qos, _ in self._unacknowledged:
             if generation == self._connection.generation:
-                self._connection.client.ack(message.mid, message.qos)
+                self._connection.client.ack(mid, qos)
         self._unacknowledged.clear()
         self._is_stored = True
         if self._connection.is_up and time.monotonic() >= self._next_receipts:

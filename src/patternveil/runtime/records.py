@@ -31,6 +31,7 @@ from patternveil.runtime.sources import Reading
 NO_OBJECT = "it is not one JSON object."
 # A stray quote holds back no more lines than this.
 MOST_LINES_IN_A_RECORD = 20
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str)
 _OPEN_QUOTE = "a quote in it is never closed."
 _SUBJECTLESS = "it has no subject."
 _GARBLED = "its subject is not text in the stream's encoding."
@@ -39,7 +40,7 @@ _GARBLED = "its subject is not text in the stream's encoding."
 def json_object(text: bytes) -> dict[str, Any] | None:
     """Numbers stay as they are written. A byte that is not UTF-8 spoils its own value alone."""
     try:
-        found = json.loads(text.decode(errors="replace"), parse_float=str, parse_int=str)
+        found = _DECODER.decode(text.decode(errors="replace"))
     except (ValueError, RecursionError):
         return None
     return found if isinstance(found, dict) else None

@@ -136,6 +136,19 @@ def test_raw_events_from_kafka_are_read_from_the_stored_offset(batch, spawn, cli
     assert Path("p/rejects.jsonl").read_text() == ""
 
 
+@pytest.mark.parametrize("protocol", ["mqtt", "kafka"])
+def test_both_ends_wait_for_an_absent_broker_and_still_stop_cleanly(here, spawn, protocol):
+    topic = f"{protocol}://127.0.0.1:{rig.free_port()}/t"
+    ends = (
+        spawn(f"{PROTECT} raw.csv --follow -o {topic}"),
+        spawn(f"match targets.toml {topic} -o -"),
+    )
+    for end in ends:
+        end.wait_until(lambda end=end: "Trying again" in end.log)
+        end.stop()
+        assert end.log.count("Trying again") == 1
+
+
 def write_certificate():
     key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test")
     now, hour = datetime.now(UTC), timedelta(hours=1)

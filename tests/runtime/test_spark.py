@@ -191,6 +191,8 @@ def assert_no_key_in(content, where):
 
 
 def assert_no_key_in_files(folder):
+    with pytest.raises(AssertionError):
+        assert_no_key_in(Path("key").read_bytes(), "the search can find a key")
     for path in folder.rglob("*"):
         if path.is_file() and path.name != "key":
             assert_no_key_in(path.read_bytes(), path)

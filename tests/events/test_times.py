@@ -6,6 +6,7 @@ import pytest
 
 from patternveil import InputError
 from patternveil.events.durations import from_micros, parse_duration, to_micros
+from patternveil.events.frames import as_events
 from patternveil.events.schema import Stream
 from patternveil.events.times import as_instants, parse_instant
 
@@ -130,3 +131,9 @@ def test_durations(text, seconds):
 def test_what_is_no_duration_is_refused(text):
     with pytest.raises(InputError, match="not a duration"):
         parse_duration(text)
+
+
+def test_a_time_beyond_pythons_calendar_is_refused_with_its_row():
+    frame = pl.DataFrame({"at": pl.Series([10**18]).cast(pl.Datetime("us"))})
+    with pytest.raises(InputError, match="row 1"):
+        as_events(frame, Stream(time="at"), [])

@@ -140,7 +140,10 @@ def with_instants(rows: pl.DataFrame, stream: Stream) -> pl.DataFrame:
 
 def no_time_error(rows: pl.DataFrame, timeless: pl.Series, stream: Stream) -> InputError:
     row = timeless.arg_true()[0]
-    return InputError(f"{place(rows, row)}: {why_no_time(rows[stream.time][row], stream)}")
+    cell = rows[stream.time].slice(row, 1)
+    # Python has no year beyond 9999, so a time is passed on as Polars spells it.
+    shown = cell.cast(pl.String, strict=False) if cell.dtype.is_temporal() else cell
+    return InputError(f"{place(rows, row)}: {why_no_time(shown.item(), stream)}")
 
 
 def as_events(frame: FrameLike, stream: Stream, columns: Iterable[str]) -> pl.DataFrame:

@@ -27,7 +27,7 @@ from patternveil.runtime.sinks import Sink, Step, is_file
 from patternveil.runtime.sources import Context
 from patternveil.runtime.state import Job, Parts, open_state
 
-_LEAST_REST, _MOST_REST = 20_000, 100_000
+_LEAST_REST, _MOST_REST = 20_000, 400_000
 REJECTS_NAME = "rejects.jsonl"
 LEFT_OPEN = "the input has ended, and the stream stays open in the state. --finish would end it."
 

@@ -55,6 +55,9 @@ SOUND = {
         f'x = {{{KINDS}, kinds = ["round", "icu"], always_open = {PERIOD}}}',
         "(A) DEFINE A AS x = 'icu'",
     ),
+    "always open for some": policy_of(
+        f'x = {{{KINDS}, kinds = ["icu"], always_open = {PERIOD}}}', "(A) DEFINE A AS x = 'icu'"
+    ),
     "optional rows": policy_of(
         NUMBER, "(A B? C?) DEFINE A AS x > 7, B AS x > 7, C AS x > 7", "max_events = 2"
     ),

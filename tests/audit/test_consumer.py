@@ -6,7 +6,9 @@ import pytest
 
 from patternveil import Policy
 from patternveil.evaluation.audit import audit
+from patternveil.evaluation.audit.cases import Cases
 from patternveil.evaluation.audit.classifier import held_out_scores, scored
+from patternveil.evaluation.audit.giveaways import giveaway
 from tests.policies import WARD, even_plan, ward_events
 
 POLICY = """
@@ -102,6 +104,15 @@ def test_a_cover_that_hides_which_but_not_whether():
     result = audited(history(), POLICY.replace("step = 1}", "step = 1, cover = [[98, 100]]}"))
     assert found(result) == {("warning", "cover"), ("warning", "giveaway")}
     assert result.attacks["high"].guesses["the private query"].f1 == 1
+
+
+@pytest.mark.parametrize("cover", ["", ", cover = [[50, 100]]"])
+def test_with_no_single_clue_the_mend_names_covers_if_there_are_any(cover):
+    plan = even_plan(Policy.parse(POLICY.replace("step = 1", f"step = 1{cover}")))
+    events = history(who=pl.col("who").cast(pl.String))
+    cases = Cases(events, plan.stream, events.head(1000).select(subject="who", end="at"))
+    remark = giveaway("high", plan, cases, [], scored(cases.truth, cases.truth))
+    assert ("widen a cover" in remark.mend) == bool(cover)
 
 
 def test_episodes_far_longer_than_the_pattern():

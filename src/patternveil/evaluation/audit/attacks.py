@@ -116,7 +116,7 @@ class _Consumer:
                 f"it is in {truth.sum():,} of the history's {len(cases):,} {cases.name}. That "
                 "leaves too few with it or without it to learn from and to test on."
             )
-            return None, Remark("note", "untested", name, text, "Give a longer history.")
+            return None, Remark("note", "untested", name, text, "Audit on more raw events.")
         exact = features_of(self._exact, self._plan, cases)
         exact_values = [each.values for each in exact]
         all_values = [each.values for each in features_of(self._released, self._plan, cases)]

@@ -29,7 +29,7 @@ _NO_HISTORY = Remark(
     "untested",
     "history",
     "without it, the audit cannot see copied columns, telling gaps or long episodes.",
-    "Give raw events as history. They do not leave this machine or change the plan.",
+    "Give `audit` raw events as history. There, they stay on this machine and change no plan.",
 )
 
 

@@ -63,7 +63,8 @@ def giveaway(
         and not _gets_noise(clue.source, plan)
         for clue in clues
     )
-    mend = " ".join(mends) or "Release fewer columns exactly."
+    has_cover = any(getattr(each, "cover", None) for each in plan.attributes.values())
+    mend = " ".join(mends) or f"Release fewer columns exactly{', or widen a cover' * has_cover}."
     severity: Severity = "violation" if is_settled else "warning"
     return Remark(severity, "giveaway", secret, text, mend, tuple(details))
 

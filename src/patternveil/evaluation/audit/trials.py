@@ -129,9 +129,10 @@ class Trials:
         shifts, offsets = np.divmod(times - self._origin, self._stride)
         place = shifts * len(self._subjects)
         if self._subject:
-            place += released[self._subject].cast(pl.Enum(self._subjects)).to_physical().to_numpy()
+            own = released[self._subject].cast(pl.Enum(self._subjects), strict=False).to_physical()
+            place = np.where(own.is_null().to_numpy(), -1, place + own.fill_null(0).to_numpy())
         trial = np.minimum(places.searchsorted(place), len(places) - 1)
-        # Slots that linger after the last copy belong to no trial.
+        # Slots that linger after the last copy, or are always open for others, are in no trial.
         weights = (pl.Series(offsets).hash().to_numpy() | np.uint64(1)) * (places[trial] == place)
         wanted = {name for name, _ in only} if only and _EVERYTHING not in only else None
         views: Views = {_EVERYTHING: np.zeros(len(places), np.uint64)}

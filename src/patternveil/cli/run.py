@@ -1,11 +1,21 @@
 """`patternveil run`."""
 
+import filecmp
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from patternveil.cli.console import progress_bar, say, say_table, say_wrapped, spinner, warn_of
+from patternveil.cli.console import (
+    progress_bar,
+    say,
+    say_table,
+    say_wrapped,
+    spinner,
+    warn,
+    warn_of,
+)
 from patternveil.cli.loading import load_policy, readable_twice
 from patternveil.cli.options import (
     Decode,
@@ -23,6 +33,7 @@ from patternveil.errors import InputError
 if TYPE_CHECKING:
     from patternveil import Key, Plan, Policy, Targets
     from patternveil.evaluation.audit import Audit
+    from patternveil.evaluation.scores import Score
 
 OUTPUTS = ("plan.json", "protected.csv", "matches.csv", "score.json", "report.html")
 
@@ -50,6 +61,7 @@ def run(
     targets = Targets.load(targets_file, inherit=policy.schema)
     refuse_own_history(history, inputs)
     with readable_twice(inputs) as paths, readable_twice(history or []) as public:
+        _warn_of_copies(public, paths)
         with spinner("Planning"):
             plan = make_plan(policy, targets, method=method, history=public or None, decode=decode)
         release_and_score(
@@ -65,6 +77,15 @@ def refuse_own_history(history: list[str] | None, inputs: list[str]) -> None:
         raise InputError(
             f"{min(both)}: this is an input and the history too. A plan reveals something of its "
             "history, so that must be other events, public or the consumer's own."
+        )
+
+
+def _warn_of_copies(history: list[str], inputs: list[str]) -> None:
+    """No refusal, as that would make the exit status depend on the values in the input."""
+    if any(filecmp.cmp(*pair, shallow=False) for pair in product(history, inputs)):
+        warn(
+            "warning: the history is a copy of an input. The plan then reveals something of the "
+            "raw events, outside of any ε, and the scores are too good. Do not release this run."
         )
 
 
@@ -86,7 +107,7 @@ def release_and_score(
         score,
         write_frames,
     )
-    from patternveil.evaluation.report import Run, gather, report_html
+    from patternveil.evaluation.report import Run, gather, or_why_not, report_html
     from patternveil.evaluation.scores import PRODUCER_ONLY
     from patternveil.files import write_text
 
@@ -106,10 +127,13 @@ def release_and_score(
         else:
             write_frames(match_files(targets, [protected], progress=progress), matches)
     with progress_bar("Scoring", [*inputs, protected]) as progress:
-        result = score(
-            targets, inputs, protected, plan, decode=decode, history=history, progress=progress
+        result = or_why_not(
+            lambda: score(
+                targets, inputs, protected, plan, decode=decode, history=history, progress=progress
+            )
         )
-    write_text(score_file, result.to_json(), is_private=True)
+    if not isinstance(result, str):
+        write_text(score_file, result.to_json(), is_private=True)
     with spinner("Auditing, and drawing the report"):
         evidence = gather(
             Run(policy, targets, plan, key, inputs, history, decode, result, released)
@@ -118,14 +142,37 @@ def release_and_score(
 
     decoded = ", decoded" if decode else ""
     for name, certificate in plan.certificates.items():
-        say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan{decoded})")
+        budget = plan.budgets[name].epsilon
+        unspent = f", with its budget of {budget:g} unspent" if budget and not certificate else ""
+        say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan{decoded}){unspent}")
     _say_audit(evidence.audit, report)
     say()
-    say_table(result.table())
-    say("\nThe floor is the best F1 at ε = 0, where no protected value is read.")
+    _say_score(result, targets, plan)
     for_release = f"{protected.name} ({released:,} events), {plan_file.name}, {matches.name}"
     say(f"For release, in {out}: {for_release}.")
-    say(f"{score_file.name} and {report.name} are {PRODUCER_ONLY}.")
+    beside = "The contents of" if isinstance(result, str) else f"{score_file.name} and"
+    say(f"{beside} {report.name} are {PRODUCER_ONLY}.")
+
+
+def _say_score(score: "Score | str", targets: "Targets", plan: "Plan") -> None:
+    """It reads raw values, so a score that fails does not set the exit status."""
+    from patternveil.consumer.relevance import readings_in
+    from patternveil.events.durations import format_duration
+
+    if isinstance(score, str):
+        say_wrapped(f"warning: the release is whole, but it could not be scored: {score}")
+        return
+    say_table(score.table())
+    say("\nThe floor is the best F1 at ε = 0, where no protected value is read.")
+    slot = (plan.presence and plan.presence.slot) or 0
+    hidden = [channel for channel in plan.channels if channel.kind is not None]
+    for name, target in targets.items():
+        reads_hidden = any(any(readings_in(plan, each, target.query)) for each in hidden)
+        if reads_hidden and (target.resolution or 0) < slot and not score.targets[name].f1:
+            say_wrapped(
+                f"note: {name} reads a hidden kind, which is released at the end of its slot. To "
+                f'score it by the slot, give it resolution = "{format_duration(slot)}".'
+            )
 
 
 def _say_audit(audit: "Audit | str", report: Path) -> None:

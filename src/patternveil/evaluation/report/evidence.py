@@ -32,7 +32,7 @@ Part = TypeVar("Part")
 
 @dataclass(frozen=True)
 class Run:
-    """What a run was given, and what it made."""
+    """What a run was given, and what it made. A score that could not be made is the reason why."""
 
     policy: Policy
     targets: Targets
@@ -41,7 +41,7 @@ class Run:
     raw: Events
     history: Events
     decode: bool
-    score: Score
+    score: Score | str
     events_released: int
 
 
@@ -70,13 +70,13 @@ def gather(run: Run) -> Evidence:
         # The run's key gives each event the noise that it has in the release.
         Protector(plan, run.key).protect(sample.events),
         _occurrences(policy, sample.events),
-        _or_why_not(lambda: utility_curve(policy, run.targets, plan, scored, history, run.decode)),
+        or_why_not(lambda: utility_curve(policy, run.targets, plan, scored, history, run.decode)),
         audited,
-        _or_why_not(lambda: audit(policy, plan, history=raw, trials=_TRIALS)),
+        or_why_not(lambda: audit(policy, plan, history=raw, trials=_TRIALS)),
     )
 
 
-def _or_why_not(make: Callable[[], Part]) -> Part | str:
+def or_why_not(make: Callable[[], Part]) -> Part | str:
     """A query can pass the matcher's limits on raw values, and that must not end the run."""
     try:
         return make()
@@ -90,6 +90,6 @@ def _occurrences(policy: Policy, events: pl.DataFrame) -> pl.DataFrame:
         return matches.select("target", "subject", pl.col("start", "end").to_physical())
 
     none = {"target": pl.String, "subject": pl.String, "start": pl.Int64, "end": pl.Int64}
-    found = (_or_why_not(partial(of, pattern)) for pattern in policy.patterns)
+    found = (or_why_not(partial(of, pattern)) for pattern in policy.patterns)
     frames = [each.drop_nulls() for each in found if not isinstance(each, str)]
     return pl.concat([pl.DataFrame(schema=none), *frames])

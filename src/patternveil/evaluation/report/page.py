@@ -42,7 +42,7 @@ def report_html(evidence: Evidence) -> str:
 
 
 def _sections(evidence: Evidence) -> dict[str, Html]:
-    run, curve, audit = evidence.run, evidence.curve, evidence.audit
+    run, score, curve, audit = evidence.run, evidence.run.score, evidence.curve, evidence.audit
     told = explain(run.policy, run.plan).sections
     sides = (
         tag("div", tag("h3", title), bullets(told[title]))
@@ -50,7 +50,9 @@ def _sections(evidence: Evidence) -> dict[str, Html]:
     )
     how = joined([tag("h3", "How each channel is randomised"), bullets(told["How"])])
     return {
-        "What the consumer finds": scores(run),
+        "What the consumer finds": _missing(score)
+        if isinstance(score, str)
+        else scores(run, score),
         "Utility against ε": _missing(curve)
         if isinstance(curve, str)
         else curve_figure(run, curve),
@@ -70,15 +72,17 @@ def _summary(evidence: Evidence) -> Html:
     run, audit = evidence.run, evidence.audit
     certificates = run.plan.certificates
     most = "ε =" if len(certificates) == 1 else "ε ≤"
-    floor = "" if run.score.floor is None else f"the floor is {run.score.floor:.3f}"
-    verdict, counts, mood = "Not made", "see its section", "warning"
+    utility = verdict, counts, mood = "Not made", "see its section", "warning"
+    if not isinstance(score := run.score, str):
+        floor = "" if score.floor is None else f"the floor is {score.floor:.3f}"
+        utility = f"F1 {score.f1:.3f}", floor, ""
     if not isinstance(audit, str):
         verdict, _, counts = audit.verdict().capitalize().partition(": ")
         counts = counts.removeprefix("no violations, ")
         mood = "violation" if audit.violations else "warning" if audit.warnings else "sound"
     tiles = [
         ("Guarantee", f"{most} {max(certificates.values()):.4g}", ", ".join(certificates), ""),
-        ("Utility", f"F1 {run.score.f1:.3f}", floor, ""),
+        ("Utility", *utility),
         ("Audit", verdict, counts, mood),
         ("Released", f"{run.events_released:,}", f"events, {run.plan.method} plan", ""),
     ]

@@ -5,15 +5,16 @@ import math
 from patternveil.evaluation.report.curve import SECONDS_PER_SEARCH, Curve, Point
 from patternveil.evaluation.report.drawing import aside, bar, dots, label, legend, level, line, plot
 from patternveil.evaluation.report.evidence import Run
+from patternveil.evaluation.scores import Score
 from patternveil.markup import Html, joined, table, tag
 
 _COLOURS = 6
 _MARGIN = 0.03
 
 
-def scores(run: Run) -> Html:
-    heading, *rows = run.score.table()
-    results = [*run.score.targets.values(), run.score]
+def scores(run: Run, score: Score) -> Html:
+    heading, *rows = score.table()
+    results = [*score.targets.values(), score]
     barred = [[*row, bar(each.f1, each.floor)] for row, each in zip(rows, results, strict=True)]
     how = (
         "decodes the release and then matches" if run.decode else "matches on the release as it is"

@@ -1,0 +1,67 @@
+"""What `run` says and how it ends, around a release that is itself in order."""
+
+import pytest
+from typer.testing import CliRunner
+
+from patternveil.cli import app
+from patternveil.evaluation.report import curve, evidence
+
+POLICY = """
+stream = {time = "at"}
+attributes.x = {type = "number", min = 0, max = 10, step = 1}
+private.high = {epsilon = 2.0, query = "PATTERN (A) DEFINE A AS x > 8"}
+[attributes.kind]
+type = "category"
+values = ["round", "icu"]
+protect = "presence"
+kinds = ["icu"]
+slot = "10m"
+[private.icu]
+epsilon = 8.0
+query = "PATTERN (A) DEFINE A AS kind = 'icu'"
+"""
+HIGH = 'query = "PATTERN (A) DEFINE A AS x > 5"'
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(evidence, "_TRIALS", 1000)
+    monkeypatch.setattr(curve, "_SECONDS", 0)
+
+    def output_of(target, *options, first=5):
+        kinds = ("icu" if minute % 20 == 9 else "round" for minute in range(60))
+        rows = (f"{60 * n},{kind},{n % 11 if n else first}\n" for n, kind in enumerate(kinds))
+        events = "at,kind,x\n" + "".join(rows)
+        targets = f'stream = {{time = "at"}}\n[target.t]\n{target}'
+        for name, text in {"p": POLICY, "t": targets, "a.csv": events, "b.csv": events}.items():
+            (tmp_path / name).write_text(text)
+        arguments = ["run", "p", "t", "a.csv", "--out", "out", "--key", "k", *options]
+        result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert result.exit_code == 0
+        return " ".join(result.output.split())
+
+    return output_of
+
+
+def test_a_raw_value_that_stops_the_matcher_costs_the_score_and_not_the_run(run, tmp_path):
+    # Only a raw value can be above the domain, and any match makes this skip fail.
+    target = 'query = "AFTER MATCH SKIP TO FIRST A PATTERN (A B) DEFINE A AS x > 50"'
+    assert "could not be scored" not in run(target)
+    assert "could not be scored" in run(target, first=99)
+    assert not (tmp_path / "out/score.json").exists()
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "could not be made: target" in page
+    assert "measured at least" in page
+
+
+def test_a_target_that_asks_for_the_exact_time_of_a_hidden_kind_is_told_why_it_scores_0(run):
+    target = """query = "PATTERN (A) DEFINE A AS kind = 'icu'" """
+    output = run(target)
+    assert 'give it resolution = "10m"' in output
+    assert "high: certified at ε = 0 (tuned plan), with its budget of 2 unspent" in output
+    assert "resolution" not in run(f'{target}\nresolution = "10m"')
+
+
+def test_a_copy_of_the_input_as_history_is_warned_of(run):
+    assert "the history is a copy" in run(HIGH, "--history", "b.csv", "--method", "uniform")

@@ -206,3 +206,53 @@ def test_drafts_of_real_files_run_as_they_stand(tmp_path, monkeypatch, shared, n
     assert (
         min(each["f1"] for each in targets.values()) < 1 == max(e["f1"] for e in targets.values())
     )
+
+
+def test_what_names_people_or_is_nested_stays_out_of_the_plan(tmp_path):
+    rows = (
+        {"time": n, "user": n % 12, "name": f"Ann {n % 12}", "team": f"[t{n % 3}]"}
+        | {"by": f"u{n % 2}@example.org", "from": f"192.168.0.{n % 2}", "more": {"a": n % 2}}
+        for n in range(60)
+    )
+    drafts = drafted(tmp_path, "\n".join(map(json.dumps, rows)), "in.jsonl")
+    assert list(tomllib.loads(drafts.policy)["attributes"]) == ["team"]
+    assert drafts.found["left out"] == "name, by, from, more"
+
+
+@pytest.mark.parametrize(
+    ("degrees", "first"),
+    [
+        ("-73.9857,40.7484", "longitude"),
+        ("40.7484,-73.9857", "latitude"),
+        ("77.2090,28.6139", "longitude"),
+        ("78.2232,115.6267", "latitude"),
+    ],
+)
+def test_with_no_header_a_latitude_is_where_people_live(tmp_path, degrees, first):
+    drafts = drafted(tmp_path, "".join(f"170928720{n},{degrees}\n" for n in range(6)))
+    assert tomllib.loads(drafts.policy)["stream"]["columns"][1] == first
+    assert "order of latitude and longitude" in drafts.doubts[0]
+
+
+def test_names_keep_their_letters(tmp_path):
+    drafts = drafted(tmp_path, "time,Zähler,пульс\n2024-01-01,1,70\n2024-01-02,5,60\n")
+    assert set(Targets.parse(drafts.targets)) <= {
+        f"{how}_{name}" for how in ("high", "lasting") for name in ("zähler", "пульс")
+    }
+    assert list(Policy.parse(drafts.policy).patterns) == [drafts.example]
+
+
+@pytest.mark.parametrize(
+    ("power", "heat", "marks"),
+    [
+        ("1.234", "20,5", {"decimal": ",", "thousands": "."}),
+        ("1,234", "20.5", {"thousands": ","}),
+        ("1234.0", "20,5", {"decimal": ","}),
+    ],
+)
+def test_a_file_is_taken_to_have_one_decimal_mark(tmp_path, power, heat, marks):
+    drafts = drafted(tmp_path, f"time;power;heat\n1709287200;{power};{heat}\n1709287260;900;19\n")
+    policy = tomllib.loads(drafts.policy)
+    assert policy["stream"] == {"time": "time", **marks}
+    assert 1234 <= policy["attributes"]["power"]["max"] < 2000
+    assert len(drafts.doubts) == len(marks)

@@ -27,6 +27,9 @@ _TAIL = 0.001
 _CELLS_ACROSS = 100
 _SMALLEST_CELL_DEGREES = 0.002
 _METRES_PER_DEGREE = 111_000
+_MANY_SUBJECTS = 10
+_NESTED = r'(?s)^(\{".*\}|\[(["{].*|[-\d., ]*)\])$'
+_ADDRESS = r"^([^@\s]+@[^@\s]+\.\w+|(\d{1,3}\.){3}\d{1,3})$"
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ def _finite(cells: pl.Series, stream: Stream) -> pl.Series:
 
 def _attribute(cells: pl.Series, subjects: pl.Series, stream: Stream) -> AttributeGuess:
     name = cells.name
-    if cells.dtype.is_nested():
+    # JSON Lines gives nested values as text.
+    if cells.dtype.is_nested() or as_text(cells).str.contains(_NESTED).mean() == 1:
         return AttributeGuess(name, left_out="nested")
     texts = as_text(cells).str.strip_chars(PADDING).drop_nulls()
     texts = texts.filter(texts != "")
@@ -84,12 +88,21 @@ def _attribute(cells: pl.Series, subjects: pl.Series, stream: Stream) -> Attribu
         if hinted([name], vocabulary.SUBJECT) or quantile(numbers.abs(), 1 - _TAIL) > _LARGEST:
             return AttributeGuess(name, left_out="looks like an identifier")
         return _number(name, numbers, len(texts))
+    if texts.str.contains(_ADDRESS).any():
+        return AttributeGuess(name, left_out="holds e-mail or IP addresses")
     if texts.head(100).str.contains(LOOKS_LIKE_TIME.pattern).all():
         return AttributeGuess(name, left_out="looks like a second time")
     distinct = texts.n_unique()
     if distinct > (_MOST_KINDS if is_kind else _MOST_VALUES) or max(len(texts) / 2, 10) < distinct:
         return AttributeGuess(name, left_out=f"free text or identifiers: {distinct:,} values")
+    if distinct >= _MANY_SUBJECTS and _names_subjects(cells, subjects):
+        return AttributeGuess(name, left_out="has one value for each subject, so it names them")
     return _category(name, texts)
+
+
+def _names_subjects(cells: pl.Series, subjects: pl.Series) -> bool:
+    pairs = pl.DataFrame({"cell": cells, "subject": subjects}).drop_nulls().unique()
+    return pairs.height == pairs["cell"].n_unique() == pairs["subject"].n_unique()
 
 
 def _counts_rows(numbers: pl.Series, subjects: pl.Series) -> bool:

@@ -188,7 +188,7 @@ def _found(guess: StreamGuess, guesses: list[AttributeGuess], sample: Sample) ->
     }
     return {
         "events": f"{'' if guess.is_whole else 'the first '}{len(times):,}",
-        "subject": subjects or "none, so all events are about one",
+        "subject": subjects or "none, so all events are about one (--subject names a column)",
         "time": f"{stream.time} ({times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d})",
         **listed,
     }

@@ -111,8 +111,8 @@ def query(pattern: str, within: str = "", **conditions: str) -> Lines:
 
 
 def identifier(text: str) -> str:
-    """A name for a table that needs no quotes."""
-    return "_".join(re.findall(r"[a-z0-9]+", text.lower()))[:40].strip("_")
+    """A short name for a table, from the text's letters and digits in any script."""
+    return "_".join(re.findall(r"[^\W_]+", text.lower()))[:40].strip("_")
 
 
 def unused(name: str, taken: Sequence[str]) -> str:

@@ -29,6 +29,7 @@ _BLANKS = ("NA", "N/A", "n/a", "NULL", "null", "NaN", "nan", "#N/A", "\\N")
 _BLANKS_AMONG_NUMBERS = (*_BLANKS, "None", "none", "na", "-", "--", "?", ".", "missing", "unknown")
 _CELLS_TRIED = 2000
 _FEW_ROWS = 5
+_PEOPLED_LATITUDES = (-56, 72)
 _CLOCK = r"^\d\d?:\d\d(:\d\d)?$"
 # Reads numbers with either decimal mark.
 _ANY = Stream(time="time", decimal=",")
@@ -98,7 +99,8 @@ def _choose_keys(head: Glimpse, guess: StreamGuess, path: str) -> None:
     names = head.names or _invented_names(head.columns)
     if not head.names:
         settings["columns"] = names
-        guess.doubts["columns"] = "The file has no header, so these names are guesses."
+        swapped = " Check the order of latitude and longitude." * ("latitude" in names)
+        guess.doubts["columns"] = f"The file has no header, so these names are guesses.{swapped}"
     uses = Counter(map(fold, names))
     cells = {
         name: column
@@ -156,14 +158,17 @@ def _invented_names(columns: list[pl.Series]) -> list[str]:
     names = [f"column_{number}" for number in range(1, len(columns) + 1)]
     if time := _time_column(dict(zip(names, columns, strict=True))):
         names[names.index(time)] = "time"
-    numbers = [as_numbers(each, _ANY).abs() for each in columns]
+    numbers = [as_numbers(each, _ANY) for each in columns]
     are_degrees = [
-        not each.has_nulls() and (each <= 180).all() and text.str.contains(r"[.,]\d{4}").any()
+        not each.has_nulls() and (each.abs() <= 180).all() and text.str.contains(r"[.,]\d{4}").any()
         for each, text in zip(numbers, columns, strict=True)
     ]
     for at in range(len(columns) - 1):
         if are_degrees[at] and are_degrees[at + 1] and "time" not in names[at : at + 2]:
-            is_longitude_first = (numbers[at] > 90).any()
+            first_fits, second_fits = (
+                each.is_between(*_PEOPLED_LATITUDES).all() for each in numbers[at : at + 2]
+            )
+            is_longitude_first = (numbers[at].abs() > 90).any() or (second_fits and not first_fits)
             names[at : at + 2] = ["latitude", "longitude"][:: -1 if is_longitude_first else 1]
             break
     first = next((at for at, name in enumerate(names[:2]) if name != "time"), None)
@@ -240,8 +245,24 @@ def _choose_spellings(guess: StreamGuess) -> None:
     if blanks:
         guess.settings["missing"] = sorted(blanks)
     if as_numbers(numeric, guess.stream).has_nulls():
-        for marks in marks_that_read(numeric, guess.stream)[:1]:
-            guess.settings |= marks
-            example = numeric.filter(as_numbers(numeric, Stream(time="time")).is_null())[:1]
+        _choose_marks(numeric, guess)
+
+
+def _choose_marks(numeric: pl.Series, guess: StreamGuess) -> None:
+    """A file is taken to have one decimal mark, so beside 20,5 the cell 1.234 is a thousand."""
+    plain = as_numbers(numeric, Stream(time="time"))
+
+    def is_changed(marks: dict[str, str]) -> pl.Series:
+        return as_numbers(numeric, guess.stream.model_copy(update=marks)).ne_missing(plain)
+
+    def mixes_marks(marks: dict[str, str]) -> bool:
+        has_point = numeric.str.contains(".", literal=True)
+        return "decimal" in marks and (has_point & ~is_changed(marks)).any()
+
+    for marks in sorted(marks_that_read(numeric, guess.stream), key=mixes_marks)[:1]:
+        guess.settings |= marks
+        changed = numeric.filter(is_changed(marks))
+        for key, mark in marks.items():
+            example = changed.filter(changed.str.contains(mark, literal=True)).append(changed)[:1]
             read = toml_value(as_numbers(example, guess.stream)[0])
-            guess.doubts[next(iter(marks))] = f"With this, {example[0]} is read as {read}."
+            guess.doubts[key] = f"With this, {example[0]} is read as {read}."

@@ -41,3 +41,10 @@ def test_protect_only_reports_it_and_its_release_is_read_as_utf8(raw, tmp_path):
     assert 'set decimal = ","' in str(protector.findings[0])
     matches = match_files(Targets.parse(TARGETS, inherit=policy.schema), [tmp_path / "out.csv"])
     assert pl.concat(matches)["subject"].to_list() == ["Zoë"]
+
+
+@pytest.mark.parametrize(("time", "is_noted"), [("1.70929E+12", True), ("1.7092872e+09", False)])
+def test_a_unix_time_that_a_spreadsheet_rounded_is_noted(tmp_path, caplog, time, is_noted):
+    (tmp_path / "in.csv").write_text(f"who,at,x\nann,{time},1\n")
+    assert pl.concat(match_files(Targets.parse(TARGETS), [tmp_path / "in.csv"])).height == 1
+    assert ("rounded by a spreadsheet" in caplog.text) == is_noted

@@ -25,7 +25,7 @@ from patternveil.events.jsonlines import read_json_lines
 from patternveil.events.notes import note
 from patternveil.events.schema import FILE, Stream
 from patternveil.events.sources import Progress, chunks_of, display_name, line_blocks
-from patternveil.events.times import look_like_day_numbers
+from patternveil.events.times import look_like_day_numbers, looks_rounded
 from patternveil.events.workbooks import read_workbook
 from patternveil.events.xes import read_xes
 
@@ -52,13 +52,23 @@ def read_rows(
     wanted = wanted_columns(stream, columns)
     files = (_read_file(os.fspath(p), stream, wanted, progress or (lambda _: None)) for p in paths)
     for number, rows in enumerate(parsed(chain.from_iterable(files))):
-        if number == 0 and look_like_day_numbers(rows[stream.time], stream):
-            note(
-                f"{rows[FILE][0]}: times such as {rows[stream.time][0]} are read as seconds from "
-                '1970. If they are a spreadsheet\'s day numbers, set time_format = "excel" under '
-                '[stream], and otherwise "epoch_s".'
-            )
+        if number == 0 and rows.height and (doubt := _doubt_about(rows[stream.time], stream)):
+            note(f"{rows[FILE][0]}: times such as {rows[stream.time][0]} {doubt}")
         yield with_blanks(rows, stream)
+
+
+def _doubt_about(times: pl.Series, stream: Stream) -> str | None:
+    if look_like_day_numbers(times, stream):
+        return (
+            "are read as seconds from 1970. If they are a spreadsheet's day numbers, set "
+            'time_format = "excel" under [stream], and otherwise "epoch_s".'
+        )
+    if looks_rounded(times[0]):
+        return (
+            "look rounded by a spreadsheet, and may be over an hour off. Save the file again "
+            "with that column formatted as a whole number."
+        )
+    return None
 
 
 def _read_file(

@@ -33,6 +33,7 @@ _ISO_FORMATS = (
     "%Y/%m/%d",
 )
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:[0-5]\d)?")
+_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+\d\d")
 _LARGEST_SECONDS = 10**11
 # 20240301, 202403011030 and so on would pass for Unix times of the 1970s or of far centuries.
 _FIRST_COMPACT, _LAST_COMPACT = 19_000_101, 20_991_231
@@ -133,6 +134,11 @@ def look_like_day_numbers(cells: pl.Series, stream: Stream) -> bool:
         as_numbers(some, stream).is_between(*_LIKELY_DAY_NUMBERS).fill_null(False).all()
         for some in (cells.head(1), cells)
     )
+
+
+def looks_rounded(cell: object) -> bool:
+    """Whether a time is a long Unix time as a spreadsheet saves it, cut to six digits."""
+    return isinstance(cell, str) and bool(_ROUNDED.fullmatch(cell))
 
 
 def _from_text(text: pl.Series, stream: Stream) -> pl.Series:

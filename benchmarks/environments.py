@@ -9,18 +9,24 @@ from pathlib import Path
 PEER_SCRIPTS = Path(__file__).with_name("peers")
 
 
-def peer_python(name: str, *requirements: str, base: str = sys.executable) -> Path:
-    """The interpreter of a peer's environment, which is made on first use.
+def _folder(name: str) -> Path:
+    """The environments live in `.peers/`, or in the folder that PATTERNVEIL_PEERS names."""
+    return Path(os.environ.get("PATTERNVEIL_PEERS") or PEER_SCRIPTS.parents[1] / ".peers", name)
 
-    The environments live in `.peers/`, or in the folder that PATTERNVEIL_PEERS names.
-    """
-    folder = Path(os.environ.get("PATTERNVEIL_PEERS") or PEER_SCRIPTS.parents[1] / ".peers", name)
-    python, record = folder / "bin" / "python", folder / "installed.txt"
-    if not record.exists() or record.read_text() != "\n".join(requirements):
+
+def is_installed(name: str, *requirements: str) -> bool:
+    record = _folder(name) / "installed.txt"
+    return record.exists() and record.read_text() == "\n".join(requirements)
+
+
+def peer_python(name: str, *requirements: str, base: str = sys.executable) -> Path:
+    """The interpreter of a peer's environment, which is made on first use."""
+    python = _folder(name) / "bin" / "python"
+    if not is_installed(name, *requirements):
         if not python.exists():
-            subprocess.run([base, "-m", "venv", folder], check=True)
+            subprocess.run([base, "-m", "venv", _folder(name)], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
-        record.write_text("\n".join(requirements))
+        (_folder(name) / "installed.txt").write_text("\n".join(requirements))
     return python
 
 

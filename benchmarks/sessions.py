@@ -11,7 +11,7 @@ from select import select
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from benchmarks.environments import PEER_SCRIPTS, peer_python
+from benchmarks.environments import PEER_SCRIPTS, is_installed, peer_python
 
 FLINK = "apache-flink==2.3.0"
 # Flink listens on every interface, whatever its settings. Here loopback is the only one.
@@ -29,9 +29,7 @@ def flink_python() -> Path:
 
 def installed_flink() -> Path | None:
     """As `flink_python`, but it never installs anything."""
-    homes = os.environ.get("PATTERNVEIL_PEERS") or PEER_SCRIPTS.parents[1] / ".peers"
-    record = Path(homes, "flink", "installed.txt")
-    return flink_python() if record.exists() and record.read_text() == FLINK else None
+    return flink_python() if is_installed("flink", FLINK) else None
 
 
 class PeerError(Exception):

@@ -70,3 +70,10 @@ def test_streams_kept_on_disk_score_as_those_in_memory(monkeypatch):
     monkeypatch.setattr(rehearsal, "_ROWS_KEPT_PREPARED", 0)
     monkeypatch.setattr(ordering, "PIECE_ROWS", 333)
     assert score(targets, raw, released, plan) == expected
+
+
+def test_a_constant_that_stops_the_matcher_does_not_stop_the_floor():
+    raw = sensor_events(0, 2).with_columns(x=20)
+    query = "AFTER MATCH SKIP TO LAST B PATTERN (^ A B?) DEFINE B AS x > 5"
+    result = score(targets_of(t=query), raw, raw, make_plan(Policy.parse(SENSORS)))
+    assert result.f1 == result.floor == 1

@@ -269,3 +269,9 @@ def test_a_requirement_tells_the_least_epsilon_and_leaves_the_budget_alone():
 def test_arguments_that_do_not_fit_are_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
         make_plan(POLICY, **arguments)
+
+
+def test_a_target_that_the_history_lacks_gets_a_warning():
+    targets = targets_of(a=HIGH_X, never="PATTERN (A) DEFINE A AS y > 99")
+    with pytest.warns(UserWarning, match="'never' never occurs in the history"):
+        make_plan(POLICY, targets, history=HISTORY, stop_at=0)

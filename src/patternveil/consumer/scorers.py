@@ -1,5 +1,6 @@
 """The F1 of a plan on history, for a consumer who decodes or one who does not."""
 
+import warnings
 from collections.abc import Callable
 
 import polars as pl
@@ -16,7 +17,12 @@ def history_scorer(
     plan: Plan, targets: Targets, history: pl.DataFrame, decode: bool
 ) -> Callable[[Plan], float]:
     """Scores plans that differ from this one in their tables alone."""
-    return (HistoryFitter if decode else Rehearsal)(plan, targets, history).f1
+    fitter = HistoryFitter(plan, targets, history) if decode else None
+    rehearsal = fitter.rehearsal if fitter else Rehearsal(plan, targets, history)
+    for name in sorted(set(targets) - set(rehearsal.truth["target"])):
+        advice = "so the plan may give it up. A longer history would help."
+        warnings.warn(f"the target {name!r} never occurs in the history, {advice}", stacklevel=1)
+    return fitter.f1 if fitter else rehearsal.f1
 
 
 def held_out_f1(

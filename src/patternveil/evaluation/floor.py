@@ -8,9 +8,10 @@ from math import prod
 import numpy as np
 
 from patternveil.consumer.classes import distinctions, representative
-from patternveil.consumer.detections import Agreement, pooled
+from patternveil.consumer.detections import Agreement, agreements, pooled
 from patternveil.consumer.rehearsal import Rehearsal
 from patternveil.consumer.relevance import channels_read
+from patternveil.engine.matcher import MatchError
 from patternveil.privacy.domains import domain_of
 from patternveil.privacy.plan import Plan, Tables
 from patternveil.privacy.screening import code_column, scope_column
@@ -42,7 +43,11 @@ def find_floor(plan: Plan, rehearsal: Rehearsal) -> Floor:
 
     def f1(tables: tuple[Tables, ...]) -> float:
         if tables not in tried:
-            tried[tables] = rehearsal.agreements(plan.with_tables(tables))
+            try:
+                tried[tables] = rehearsal.agreements(plan.with_tables(tables))
+            except MatchError:
+                # A constant can make every row fit, and so take a query past the matcher's limits.
+                tried[tables] = agreements(rehearsal.truth, rehearsal.truth.clear(), targets)
         return pooled(tried[tables], targets).f1
 
     if prod(map(len, choices)) <= _MOST_COMBINATIONS:

@@ -229,7 +229,7 @@ class LocationDomain(Domain):
     def cells_centered_in(self, area: Area) -> Codes:
         cells = self.cells_touching(area)
         inside = pl.select(area.contains(*map(pl.lit, self.decode(cells)))).to_series()
-        return cells[inside.to_numpy().astype(bool)]
+        return np.asarray(cells[inside.to_numpy().astype(bool)], dtype=np.int64)
 
     def encode(self, cells: Sequence[pl.Series]) -> Encoded:
         lon, lat = (column.to_numpy() for column in cells)

@@ -84,7 +84,8 @@ class Release:
         events = screened.filter(pl.col(HIDDEN_KIND).is_null()) if self.slots else screened
         identities = self._identities(events) if events.height else None
         self._tick(until)
-        return Piece(events, identities, self.slots and self.slots.close_many(screened, self.clock))
+        closed = self.slots.close_many(screened, self.clock) if self.slots else None
+        return Piece(events, identities, closed)
 
     def drawn(self, piece: Piece) -> pl.DataFrame:
         released = self.empty

@@ -136,6 +136,23 @@ def test_raw_events_from_kafka_are_read_from_the_stored_offset(batch, spawn, cli
     assert Path("p/rejects.jsonl").read_text() == ""
 
 
+def test_a_topic_that_is_read_anew_under_another_address_gets_no_second_noise(here, spawn, kafka):
+    from confluent_kafka import Producer
+
+    address, out = Address.parse(kafka), Path("out.csv")
+    producer = Producer({"bootstrap.servers": address.servers})
+    for subject, options in [("ada", ""), ("bo", "&start=earliest")]:
+        event = {"subject": subject, "time": 1, "kind": "lab", "value": 1}
+        producer.produce(address.topic, json.dumps(event), partition=0)
+        assert producer.flush(30) == 0
+        protector = spawn(f"{PROTECT} {kafka}?partitions=0{options} -o out.csv")
+        protector.wait_until(
+            lambda subject=subject: out.exists() and f"\n{subject}," in out.read_text()
+        )
+        protector.stop()
+    assert pl.read_csv(out)["subject"].to_list() == ["ada", "bo"]
+
+
 @pytest.mark.parametrize("protocol", ["mqtt", "kafka"])
 def test_both_ends_wait_for_an_absent_broker_and_still_stop_cleanly(here, spawn, protocol):
     topic = f"{protocol}://127.0.0.1:{rig.free_port()}/t"

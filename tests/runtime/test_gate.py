@@ -1,9 +1,13 @@
 """The order and the cuts of a live release, and what they may depend on."""
 
+import json
 import random
+import time
 from collections import defaultdict
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import polars as pl
 import pytest
@@ -14,7 +18,7 @@ from patternveil import InputError, Key, Protector
 from patternveil.events.frames import as_rows
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.release import END_OF_TIME
-from patternveil.runtime import tailing
+from patternveil.runtime import kafka, mqtt_source, tailing
 from patternveil.runtime.gate import REPEATED, Gate
 from patternveil.runtime.messages import Envelope
 from patternveil.runtime.protecting import ProtectFlow
@@ -94,14 +98,20 @@ def test_a_second_delivery_gets_no_second_noise_whatever_its_protected_value():
     assert admit(gate, pl.concat([event(1), event(2), event(2)])) == {REPEATED: 1}
 
 
-def messages_by_step(plan, events, folder):
-    events.write_csv(folder / "raw.csv")
-    settings = Settings([str(folder / "raw.csv")], "-", lambda _: None, live=True)
+@contextmanager
+def flow_from(name, plan=PLAN, is_stopping=False, **options):
+    settings = Settings([str(name)], "-", lambda _: None, live=True, **options)
     with ExitStack() as stack:
         job = Job(stack.enter_context(open_state(None)), "test", "-", None)
         rejects = RejectFile(None, settings.note)
-        context = Context(settings, job, rejects, defaultdict(float), stack, lambda: False)
-        flow, steps = ProtectFlow(plan, KEY, Findings(), context), []
+        context = Context(settings, job, rejects, defaultdict(float), stack, lambda: is_stopping)
+        yield ProtectFlow(plan, KEY, Findings(), context)
+
+
+def messages_by_step(plan, events, folder):
+    events.write_csv(folder / "raw.csv")
+    steps = []
+    with flow_from(folder / "raw.csv", plan) as flow:
         while not flow.is_done:
             if step := flow.step(25):
                 first = 1 + sum(map(len, steps))
@@ -118,6 +128,42 @@ def test_steps_and_messages_ignore_hidden_events_and_the_length_of_values(tmp_pa
     steps = messages_by_step(plan, events, tmp_path)
     assert len(steps) > 5
     assert steps == messages_by_step(plan, other, tmp_path)
+
+
+def test_a_stop_within_a_backlog_sends_no_step_that_was_cut_by_bytes(tmp_path, monkeypatch):
+    monkeypatch.setattr(tailing, "READ_BYTES", 700)
+    ward_events(3, 400, dirty=False).write_csv(tmp_path / "raw.csv")
+    with flow_from(tmp_path / "raw.csv", is_stopping=True) as flow:
+        assert flow.step(1000) is None
+        assert "protector" in flow.changes()
+
+
+def payload(kind):
+    return json.dumps(event(now() // SECOND, kind).row(0, named=True)).encode()
+
+
+@pytest.mark.parametrize(("kind", "is_overtaken"), [("icu", True), ("lab", False)])
+def test_only_unhidden_mqtt_messages_hold_up_the_wall_clock(monkeypatch, kind, is_overtaken):
+    connection = MagicMock(subscribed_at=time.monotonic() - 60)
+    monkeypatch.setattr(mqtt_source, "Connection", lambda *_, **__: connection)
+    message = SimpleNamespace(topic="t", payload=payload(kind), mid=1, qos=1)
+    with flow_from("mqtt://127.0.0.1/t", wall_clock=True) as flow:
+        for _ in range(150):
+            connection.client.on_message(None, None, message)
+        before = now()
+        assert (flow.step(1000).clock >= before) == is_overtaken
+
+
+def test_a_hidden_kafka_message_does_not_hold_up_the_wall_clock(monkeypatch):
+    consumer, end, hidden = MagicMock(), MagicMock(), MagicMock()
+    consumer.list_topics().topics = {"t": SimpleNamespace(error=None, partitions=[0])}
+    end.error().code.return_value = kafka.KafkaError._PARTITION_EOF
+    end.partition.return_value = hidden.partition.return_value = hidden.offset.return_value = 0
+    hidden.error.return_value, hidden.value.return_value = None, payload("icu")
+    consumer.consume.side_effect = [[], [end], [hidden]]
+    monkeypatch.setattr(kafka, "Consumer", lambda _: consumer)
+    with flow_from("kafka://127.0.0.1/t", wall_clock=True) as flow:
+        assert [flow.step(1000) is not None for _ in range(3)] == [False, True, True]
 
 
 def test_the_wall_clock_closes_a_slot_when_no_event_comes(here, spawn):

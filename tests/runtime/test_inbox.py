@@ -79,6 +79,12 @@ def test_a_new_consumer_joins_at_the_oldest_message_that_is_kept(clock):
     assert taken(box) + taken(box, message(8)) == [8, 9]
 
 
+def test_a_deeply_nested_event_can_wait_in_the_state(clock):
+    box = inbox()
+    taken(box, message(2, event={"t": 2, "other": json.loads("[" * 600 + "]" * 600)}))
+    assert taken(inbox(json.loads(json.dumps(box.position()))), message(1)) == [1, 2]
+
+
 def test_malformed_messages_are_set_aside(clock):
     bad = [
         *(b"", b"\xff", b"[]", b"[" * 100_000, message(1, patternveil=2), message(-1)),

@@ -16,6 +16,7 @@ from patternveil.events.schema import LINE, Stream
 from patternveil.runtime import driving, sinks, tailing
 from patternveil.runtime.rejects import Rejects
 from patternveil.runtime.sources import Reading
+from tests.policies import SENSORS, even_plan, sensor_events
 
 PROTECT = "protect plan.json --key key"
 
@@ -126,6 +127,44 @@ def test_a_pipe_that_repeats_itself_releases_nothing_twice(batch, cli, monkeypat
     assert Path("out.csv").read_bytes() == batch[0]
 
 
+@pytest.mark.parametrize("start", ["", "a,soon,lab,1\n"], ids=["a header", "a bad record"])
+def test_an_overlap_is_expected_though_a_new_file_first_held_no_event(here, cli, start):
+    header, event = "subject,time,kind,value\n", "a,1,lab,1\n"
+    Path("one.csv").write_text(header + event)
+    cli(f"{PROTECT} one.csv --live -o out.csv --state s")
+    for content in (header + start, header + start + event):
+        Path("two.csv").write_text(content)
+        cli(f"{PROTECT} two.csv --live -o out.csv --state s")
+    assert pl.read_csv("out.csv").height == 1
+
+
+def test_a_hidden_event_after_the_end_does_not_show_in_the_exit_status(here, cli):
+    cli(command := f"{PROTECT} raw.csv --live --finish -o out.csv --state s")
+    append(
+        "raw.csv",
+        pl.read_csv("raw.csv").filter(kind="icu").tail(1).write_csv(include_header=False).encode(),
+    )
+    cli(command)
+    assert [each["record"]["kind"] for each in rejects_in("s/rejects.jsonl")] == ["icu"]
+
+
+@pytest.mark.parametrize("mode", ["", "--live", "--engine spark"])
+def test_the_default_key_on_a_stream_with_no_subject_is_warned_of(here, cli, monkeypatch, mode):
+    monkeypatch.setattr("patternveil.runtime.spark.running.protect_on_spark", lambda *_: [])
+    even_plan(SENSORS.replace('subject = "who", ', "")).save("plan.json")
+    sensor_events(1, subjects=1, steps=3).write_csv("raw.csv")
+    with pytest.warns(UserWarning, match="no subject and uses the default key") as caught:
+        cli(f"protect plan.json raw.csv -o out.csv {mode}")
+    assert sum("default key" in str(each.message) for each in caught) == 1
+
+
+def test_raw_records_are_not_added_to_a_file_that_others_can_read(here, cli):
+    Path("bad.jsonl").touch()
+    Path("bad.jsonl").chmod(0o644)
+    with pytest.raises(InputError, match="chmod 600"):
+        cli(f"{PROTECT} raw.csv --live -o out.csv --rejects bad.jsonl")
+
+
 def test_a_new_reader_of_standard_output_gets_a_header(batch, cli, capfdbinary):
     raw, outputs = lines_of("raw.csv"), []
     for count, finish in [(1000, ""), (None, "--finish")]:
@@ -226,7 +265,7 @@ def test_a_live_protector_loads_neither_the_matcher_nor_numba(here):
 import sys
 from patternveil.cli import app
 app("{PROTECT} raw.csv --live --state s -o out.csv".split(), standalone_mode=False)
-import patternveil.runtime.mqtt, patternveil.runtime.kafka
+from patternveil.runtime import kafka, mqtt_sink, mqtt_source
 print([name for name in sys.modules if name.startswith(("numba", "patternveil.engine"))])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

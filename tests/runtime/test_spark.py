@@ -235,7 +235,9 @@ def test_a_cluster_equals_the_embedded_run_though_a_worker_is_killed(
     assert_no_key_in_files(here)
 
 
-def test_structured_streaming_goes_on_from_its_checkpoint_after_a_kill(batch, java, spawn, here):
+def test_structured_streaming_goes_on_from_its_checkpoint_after_a_kill(
+    batch, java, spawn, cli, here
+):
     paths = in_files(pl.read_csv("raw.csv"), 3)
     Path("in").mkdir()
     spark = f"--engine spark --master local[2] {conf(sql_shuffle_partitions=2)}"
@@ -250,3 +252,6 @@ def test_structured_streaming_goes_on_from_its_checkpoint_after_a_kill(batch, ja
     spawn(f"{command} --live --finish").wait()
     assert Path("out.csv").read_bytes() == batch[0]
     assert_no_key_in_files(here)
+    shutil.rmtree(next(here.glob("s/spark-*/checkpoint")))
+    with pytest.raises(InputError, match=r"damaged.*checkpoint is missing"):
+        cli(f"{command} --live")

@@ -161,6 +161,16 @@ def test_another_key_or_plan_spends_again_only_with_leave(here, cli, capsys, mod
     assert not Path("third.jsonl").exists()
 
 
+def test_a_refused_stream_leaves_the_earlier_output_though_its_first_step_is_empty(here, cli):
+    cli(PROTECT)
+    first = Path("out.csv").read_bytes()
+    Path("start.csv").write_text("".join(Path("raw.csv").read_text().splitlines(True)[:20]))
+    cli(f"{PROTECT.replace('raw', 'start')} --key other --live --lateness 1d")
+    with pytest.raises(InputError, match="another key"):
+        cli(f"{PROTECT} --key other --live --finish")
+    assert Path("out.csv").read_bytes() == first
+
+
 def test_other_subjects_and_later_times_spend_nothing_again(here, cli):
     for number, row in enumerate(["a,1", "b,1", "a,600"]):
         Path("raw.csv").write_text(f"subject,time,kind,value\n{row},lab,1\n")

@@ -40,19 +40,21 @@ def protect(
 ) -> None:
     """Release events under a plan."""
     given = dict(locals())
-    from patternveil import Key, Plan
+    from patternveil import Plan
     from patternveil.privacy.keys import default_key_path
+    from patternveil.privacy.protector import key_for
     from patternveil.runtime.protecting import run_protector
 
     plan, key_file = Plan.load(plan_file), key or default_key_path()
     with options.settings_from(given, plan_file, key_file) as settings:
+        secret = key_for(plan, key)
         if settings.master:
             from patternveil.runtime.spark.running import protect_on_spark
 
-            findings = protect_on_spark(plan, key_file, settings)
+            findings = protect_on_spark(plan, secret, key_file, settings)
         else:
             with progress_bar(
                 "Protecting", () if settings.is_live else settings.inputs
             ) as progress:
-                findings = run_protector(plan, Key.open(key_file), settings, progress)
+                findings = run_protector(plan, secret, settings, progress)
     warn_of(findings)

@@ -43,7 +43,7 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
             if file_format == "jsonl":
                 batch.with_columns(pl.col(pl.Datetime).dt.strftime(ISO_8601)).write_ndjson(file)
             else:
-                _write_csv(batch, file, separator, with_header=number == 0)
+                write_csv(batch, file, separator, with_header=number == 0)
             rows += batch.height
         file.flush()
     return rows
@@ -61,7 +61,7 @@ def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         yield rest.rechunk()
 
 
-def _write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
+def write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
     texts = [
         n for n, dtype in batch.schema.items() if dtype in (pl.String, pl.Categorical, pl.Enum)
     ]

@@ -89,7 +89,9 @@ def drive(flow: Flow, context: Context, sink: Sink, ledger: Ledger | None = None
         begun = _micros()
         step = flow.step(sink.step_rows)
         # A header alone must not replace a file, if the ledger may yet refuse the release.
-        if not (is_started or job.written or step or (ledger and ledger.may_refuse)):
+        if not job.written and ledger and ledger.may_refuse:
+            step = step if step and (step.rows.height or step.ends) else None
+        elif not (is_started or job.written or step):
             step = Step(flow.blank)
         if step:
             if ledger and job.is_durable:

@@ -21,7 +21,7 @@ def open_sink(context: Context, plan: str | None) -> Sink:
         return FileSink(context)
     address = Address.parse(context.settings.output)
     if address.protocol == "mqtt":
-        from patternveil.runtime.mqtt import MqttSink
+        from patternveil.runtime.mqtt_sink import MqttSink
 
         return context.resources.enter_context(closing(MqttSink(address, context, plan)))
     from patternveil.runtime.kafka import KafkaSink
@@ -39,7 +39,7 @@ def _open_source(name: str, reading: Reading, context: Context, keeps_order: boo
         )
     address = Address.parse(name)
     if address.protocol == "mqtt":
-        from patternveil.runtime.mqtt import MqttSource
+        from patternveil.runtime.mqtt_source import MqttSource
 
         return MqttSource(address, reading, context, saved, keeps_order)
     from patternveil.runtime.kafka import KafkaSource

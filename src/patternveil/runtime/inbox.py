@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
@@ -23,6 +23,8 @@ _FIRST_ASK_SECONDS = 0.5
 _LONGEST_ASK_SECONDS = 8.0
 _LOST_SECONDS = 2.0
 _UNANSWERED_SECONDS = 10.0
+# `astuple` would copy each event, and fail on one that is deeply nested.
+_FIELDS_OF = attrgetter(*Message.__match_args__)
 
 
 @dataclass
@@ -64,6 +66,7 @@ class Inbox:
         self._metrics = context.metrics.copy() if keeps_order else context.metrics
         self._can_ask, self._keeps_order = can_ask, keeps_order
         self._count: int = saved.get("count", 0)
+        self._starts_anew: bool = saved.get("starts_anew", True)
         self._producers: dict[str, _Producer] = {}
         for producer, (have, held) in saved.get("producers", {}).items():
             messages = {each.seq: each for each in (Message(*fields) for fields in held)}
@@ -79,10 +82,10 @@ class Inbox:
 
     def position(self) -> dict[str, Any]:
         producers = {
-            name: [each.have, list(map(astuple, each.held.values()))]
+            name: [each.have, list(map(_FIELDS_OF, each.held.values()))]
             for name, each in self._producers.items()
         }
-        return {"count": self._count, "producers": producers}
+        return {"count": self._count, "starts_anew": self._starts_anew, "producers": producers}
 
     def receipts(self) -> list[tuple[str, int, bool]]:
         """For producers heard from: how much has come, and whether to send the rest again."""
@@ -185,12 +188,14 @@ class Inbox:
                 self._count += 1
                 records.append([*_cells_of(message.event, columns), self._count])
         pieces = [*in_pieces(iter(records), columns, self._name)]
+        starts_anew, self._starts_anew = self._starts_anew, False
         return Batch(
             checked(pl.concat(pieces), self._reading, is_json=True) if pieces else pl.DataFrame(),
             messages[0].producer,
             messages[0].plan,
             clock=max((each.clock for each in messages if each.clock is not None), default=None),
             ends=any(each.ends for each in messages),
+            starts_anew=starts_anew,
             may_repeat=self._can_ask and not messages[0].producer,
         )
 

@@ -143,7 +143,10 @@ class KafkaSource:
         self._watch.check()
         self.is_behind = len(messages) == _READ_MESSAGES
         is_up = bool(self._assigned) and not self._watch.is_down
-        self.is_current = is_up and self._at_end == self._assigned
+        # The end is reported anew only by the fetch after a message. Were a protector's clock to
+        # wait for that, its pause would show that a hidden event has come.
+        keeps_up = self._keeps_order and self.is_current and not self.is_behind
+        self.is_current = is_up and (keeps_up or self._at_end == self._assigned)
         return self._inbox.accept(payloads, is_up)
 
     def _on_event(self, error: KafkaError, partition: int) -> None:

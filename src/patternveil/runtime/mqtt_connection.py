@@ -20,6 +20,8 @@ with needing_extra("mqtt"):
     from paho.mqtt.properties import Properties
     from paho.mqtt.subscribeoptions import SubscribeOptions
 
+RECEIPTS = "patternveil/receipts/"
+POLL_SECONDS = 0.02
 MOST_UNACKNOWLEDGED = 10_000
 SESSION_SECONDS = 30 * 86_400
 PARTING_SECONDS = 2.0

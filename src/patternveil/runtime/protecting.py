@@ -23,7 +23,7 @@ from patternveil.runtime.gate import Gate
 from patternveil.runtime.ledger import Ledger
 from patternveil.runtime.settings import Settings, now
 from patternveil.runtime.sinks import Step
-from patternveil.runtime.sources import Batch, Context, Reading, with_times
+from patternveil.runtime.sources import FLOOD, Batch, Context, Reading, with_times
 from patternveil.runtime.state import Parts
 
 _CLOCK_MESSAGE_SECONDS = 1.0
@@ -102,16 +102,19 @@ class ProtectFlow:
 
     def step(self, most_rows: int) -> Step | None:
         gate, inputs, settings = self._gate, self._inputs, self._settings
+        arrived = 0
         while gate.ready <= most_rows and not inputs.is_exhausted:
-            for _, batch in inputs.read():
-                self._admit(batch)
+            arrived += sum(self._admit(batch) for _, batch in inputs.read())
             self._context.rejects.flush()
-            if not inputs.is_behind or self._context.is_stopping():
+            if not inputs.is_behind:
                 break
+            if self._context.is_stopping():
+                # A step that ended here would show how many events fit in the bytes of one read.
+                return None
         is_clock_due = settings.wall_clock and time.monotonic() >= self._next_clock_message
         if inputs.is_exhausted and settings.finishes:
             gate.advance(END_OF_TIME)
-        elif settings.wall_clock and inputs.is_current:
+        elif settings.wall_clock and inputs.is_current and (arrived < FLOOD or inputs.is_exhausted):
             gate.advance(now() - settings.lateness)
         ready, clock = gate.ready, gate.clock
         self.is_behind = ready > most_rows
@@ -128,22 +131,25 @@ class ProtectFlow:
             self._next_clock_message = time.monotonic() + _CLOCK_MESSAGE_SECONDS
         return Step(released, gate.clock if is_clock_due else None)
 
-    def _admit(self, batch: Batch) -> None:
+    def _admit(self, batch: Batch) -> int:
+        """Returns the number of unhidden events in it."""
         gate, rejects = self._gate, self._reading.rejects
+        self._has_changed = True
+        if batch.starts_anew:
+            gate.expect_overlap()
         rows = with_times(batch.rows, self._reading, self._settings.ahead)
         if rows.is_empty():
-            return
-        if gate.watermark == END_OF_TIME:
+            return 0
+        screened = gate.screened(rows, rejects)
+        unhidden = gate.unhidden(screened).height
+        if unhidden and gate.watermark == END_OF_TIME:
             raise InputError(
                 f"{self._settings.state}: this stream was ended with --finish, and new events have "
                 "come. Name another output to begin a new stream."
             )
-        self._has_changed = True
-        if batch.starts_anew:
-            gate.expect_overlap()
-        screened = gate.screened(rows, rejects)
         for cause, refused in gate.admit(screened, self._settings.lateness, batch.may_repeat):
             rejects.add_rows(cause, rows.filter(rows[LINE].is_in(refused[LINE].implode())))
+        return unhidden
 
     def changes(self) -> Parts:
         has_changed, self._has_changed = self._has_changed, False

@@ -11,7 +11,7 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.sources import STANDARD_STREAM
-from patternveil.events.writing import _write_csv, output_format
+from patternveil.events.writing import output_format, write_csv
 from patternveil.runtime.messages import Envelope, json_lines
 from patternveil.runtime.sources import Context
 from patternveil.runtime.state import sync_folder
@@ -78,7 +78,7 @@ class FileSink:
     def _encoded(self, rows: pl.DataFrame, with_header: bool) -> bytes:
         if self._format == "jsonl":
             return json_lines(rows)
-        _write_csv(rows, buffer := BytesIO(), self._separator, with_header)
+        write_csv(rows, buffer := BytesIO(), self._separator, with_header)
         return buffer.getvalue()
 
     def deliver(self) -> None:

@@ -15,6 +15,9 @@ from patternveil.runtime.rejects import RejectFile, Rejects
 from patternveil.runtime.settings import Settings, now
 from patternveil.runtime.state import Job
 
+# So many events in one step hint that more are queued, which the wall clock must not overtake.
+FLOOD = 100
+
 
 @dataclass(frozen=True)
 class Context:

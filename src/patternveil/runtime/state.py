@@ -56,7 +56,7 @@ class State:
 
     def checked(self, crc: int, data: bytes) -> bytes:
         if not isinstance(data, bytes) or zlib.crc32(data) != crc:
-            raise _damaged(self.folder, "a checksum is wrong")
+            raise damaged(self.folder, "a checksum is wrong")
         return data
 
 
@@ -79,14 +79,14 @@ def open_state(folder: Path | None) -> Iterator[State]:
                 "state of its own."
             ) from None
         if cause.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
-            raise _damaged(folder, str(error)) from None
+            raise damaged(folder, str(error)) from None
         raise InputError(
             f"{folder}: the state cannot be written: {error}. Free some space or mend the disk, "
             "and run the same command again. Nothing is lost."
         ) from None
 
 
-def _damaged(folder: Path | None, cause: str) -> InputError:
+def damaged(folder: Path | None, cause: str) -> InputError:
     return InputError(
         f"{folder}: the state is damaged ({cause}). Start with a new state. Give a protector only "
         "events that it has not released yet, as the record of those is lost."
@@ -143,7 +143,7 @@ def _lock_and_check(database: sqlite3.Connection, folder: Path) -> None:
         for name in ("application_id", "user_version", "quick_check(1)")
     )
     if application != APPLICATION_ID or verdict != "ok":
-        raise _damaged(folder, f"{FILE_NAME} is cut short, overwritten or not Patternveil's")
+        raise damaged(folder, f"{FILE_NAME} is cut short, overwritten or not Patternveil's")
     if version != VERSION:
         raise InputError(
             f"{folder}: the state has format {version}, and this release reads format {VERSION}. "
@@ -225,7 +225,7 @@ class Job:
             [self.id, position],
         ).fetchone()
         if not found or found[0] > position:
-            raise _damaged(self.state.folder, "some output is missing")
+            raise damaged(self.state.folder, "some output is missing")
         return found[0], self.state.checked(*found[1:])
 
     @property

@@ -49,7 +49,7 @@ class Tail:
         self._offset: int = saved.get("offset", 0)
         self._line: int = saved.get("line", 1)
         self._head = bytes.fromhex(saved.get("head", ""))
-        self._starts_anew = not self._offset
+        self._starts_anew: bool = saved.get("starts_anew", True)
         self._descriptor: int | None = None
         self._buffer = b""
         self._to_skip = 0
@@ -69,6 +69,7 @@ class Tail:
             "line": self._line,
             "head": self._head.hex(),
             "heading": self._parser.heading,
+            "starts_anew": self._starts_anew,
         }
 
     def acknowledge(self) -> None:

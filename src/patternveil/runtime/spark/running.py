@@ -18,8 +18,9 @@ from patternveil.runtime.spark.protecting import ProtectWork
 from patternveil.runtime.spark.streaming import SparkFlow
 
 
-def protect_on_spark(plan: Plan, key_file: Path, settings: Settings) -> list[Finding]:
-    key, findings = Key.open(key_file), Findings()
+def protect_on_spark(plan: Plan, key: Key, key_file: Path, settings: Settings) -> list[Finding]:
+    """`key_file` is where each worker finds `key`."""
+    findings = Findings()
     work = ProtectWork(plan.to_json(), str(key_file.absolute()), key_fingerprint(key))
     with protecting(plan, key, settings, "spark") as (context, ledger):
         if settings.is_live:

@@ -29,7 +29,7 @@ from patternveil.runtime.spark.batch import frames_in, in_output_order
 from patternveil.runtime.spark.session import bucket_count, spark_session
 from patternveil.runtime.spark.tasks import Tasks
 from patternveil.runtime.spark.work import Work
-from patternveil.runtime.state import Parts
+from patternveil.runtime.state import Parts, damaged
 
 with needing_extra("spark"):
     import pandas  # type: ignore[import-untyped]
@@ -59,11 +59,13 @@ class SparkFlow:
                 raise InputError(
                     f"{name}: Spark takes {found[0]} for a pattern. Rename the folder."
                 )
+        saved = context.job.json_part("spark")
+        _check_checkpoint(folder / "checkpoint", saved.get("batch", -1))
         folder.mkdir(mode=0o700, exist_ok=True)
         (folder / "end").mkdir(exist_ok=True)
         self._end_mark = folder / "end" / "end"
         session = context.resources.enter_context(spark_session(settings))
-        self._progress = context.job.json_part("spark") or {
+        self._progress = saved or {
             "folders": folders,
             "buckets": bucket_count(session, settings),
             "batch": -1,
@@ -137,6 +139,13 @@ class SparkFlow:
     def _stop(self) -> None:
         self._answers.put(False)
         self._query.stop()
+
+
+def _check_checkpoint(checkpoint: Path, stored_batch: int) -> None:
+    """Without it, Spark would number its batches anew, and release the same files again."""
+    planned = (int(path.name) for path in checkpoint.glob("offsets/*") if path.name.isdecimal())
+    if max(planned, default=-1) < stored_batch:
+        raise damaged(checkpoint.parents[1], f"{checkpoint} is missing or older than the rest")
 
 
 def _output(session: SparkSession, tasks: Tasks, folders: list[str], end: str) -> DataFrame:

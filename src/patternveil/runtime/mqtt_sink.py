@@ -1,10 +1,5 @@
-"""MQTT 5 at QoS 1.
+"""Writing to MQTT 5 at QoS 1, and sending again what a consumer's receipt asks for."""
 
-A broker may drop what it has acknowledged, when it crashes or a queue is full. So consumers publish
-receipts, and a producer sends again what one of them lacks.
-"""
-
-import json
 import queue
 import time
 from collections import deque
@@ -14,120 +9,25 @@ from typing import Any
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
 from patternveil.runtime.addresses import Address
-from patternveil.runtime.inbox import Inbox
 from patternveil.runtime.mqtt_connection import (
-    MOST_UNACKNOWLEDGED,
     PARTING_SECONDS,
-    SESSION_SECONDS,
+    POLL_SECONDS,
+    RECEIPTS,
     Connection,
-    properties_of,
 )
 from patternveil.runtime.records import json_object
 from patternveil.runtime.sinks import BrokerSink
-from patternveil.runtime.sources import Batch, Context, Reading
+from patternveil.runtime.sources import Context
 
 with needing_extra("mqtt"):
     from paho.mqtt.client import Client, MQTTMessage
-    from paho.mqtt.packettypes import PacketTypes
 
-RECEIPTS = "patternveil/receipts/"
 # How many of its latest messages a producer can send again.
 KEPT_MESSAGES = 200_000
 MOST_UNCONFIRMED = 10_000
 _PUBLISH_WINDOW = 1000
 _STATUS_SECONDS = 1.0
 _CONFIRMED_STATUS_SECONDS = 60.0
-_RECEIPT_SECONDS = 0.2
-_POLL_SECONDS = 0.02
-
-# Its connection, packet id, QoS and payload. Keeping Paho's messages would slow the collector.
-_Arrival = tuple[int, int, int, bytes | None]
-
-
-class MqttSource:
-    is_exhausted = False
-
-    def __init__(
-        self,
-        address: Address,
-        reading: Reading,
-        context: Context,
-        saved: dict[str, Any],
-        keeps_order: bool,
-    ) -> None:
-        self.name = address.url
-        self._inbox = Inbox(
-            self.name, reading, context, saved, can_ask=True, keeps_order=keeps_order
-        )
-        self._arrived: deque[_Arrival] = deque()
-        self._unacknowledged: list[_Arrival] = []
-        self._next_receipts = 0.0
-        self._is_closed = self.is_behind = self.is_current = False
-        self._is_stored = True
-        self._connection = Connection(address, context, address.topic, is_input=True)
-        self._connection.client.on_message = self._on_message
-        self._connection.start()
-
-    def _on_message(self, _: Client, __: object, message: MQTTMessage) -> None:
-        # Waiting here stops reading from the socket, which is the only brake on QoS 0.
-        while len(self._arrived) >= 2 * MOST_UNACKNOWLEDGED and not self._is_closed:
-            time.sleep(_POLL_SECONDS)
-        payload = None if message.topic.startswith(RECEIPTS) else bytes(message.payload)
-        self._arrived.append((self._connection.generation, message.mid, message.qos, payload))
-
-    def read(self) -> list[Batch]:
-        self._connection.check()
-        since = self._connection.subscribed_at
-        taken = [self._arrived.popleft() for _ in range(len(self._arrived))]
-        self.is_behind = len(taken) >= MOST_UNACKNOWLEDGED // 2
-        self._unacknowledged += taken
-        self._is_stored = False
-        payloads = (payload for *_, payload in taken if payload is not None)
-        batches = self._inbox.accept(payloads, since is not None)
-        # MQTT cannot say whether more is queued. A full window, or a young connection, hints so.
-        is_settled = since is not None and time.monotonic() > since + PARTING_SECONDS
-        is_flooded = len(taken) >= MOST_UNACKNOWLEDGED // 100
-        self.is_current = is_settled and not is_flooded and not self._inbox.has_gaps
-        return batches
-
-    def position(self) -> dict[str, Any]:
-        return self._inbox.position()
-
-    def acknowledge(self) -> None:
-        for generation, mid, qos, _ in self._unacknowledged:
-            if generation == self._connection.generation:
-                self._connection.client.ack(mid, qos)
-        self._unacknowledged.clear()
-        self._is_stored = True
-        if self._connection.is_up and time.monotonic() >= self._next_receipts:
-            self._send_receipts()
-
-    def close(self) -> None:
-        """A producer may be waiting for the last receipt, so it is worth a short wait."""
-        self._is_closed = True
-        deadline = time.monotonic() + PARTING_SECONDS
-        if self._is_stored and self._inbox.confirm_all():
-            while not self._connection.is_up and time.monotonic() < deadline:
-                time.sleep(_POLL_SECONDS)
-            for receipt in self._send_receipts():
-                with suppress(RuntimeError):
-                    receipt.wait_for_publish(max(deadline - time.monotonic(), _POLL_SECONDS))
-        self._connection.close()
-
-    def _send_receipts(self) -> list[Any]:
-        """A receipt is retained for a producer that is away. A request is not, as it goes stale."""
-        self._next_receipts = time.monotonic() + _RECEIPT_SECONDS
-        expiring = properties_of(PacketTypes.PUBLISH, MessageExpiryInterval=SESSION_SECONDS)
-        return [
-            self._connection.client.publish(
-                RECEIPTS + producer,
-                json.dumps({"patternveil": 1, "have": have, "resend": is_wanted}),
-                qos=1,
-                retain=self._connection.can_retain and not is_wanted,
-                properties=expiring,
-            )
-            for producer, have, is_wanted in self._inbox.receipts()
-        ]
 
 
 class MqttSink(BrokerSink):
@@ -164,7 +64,7 @@ class MqttSink(BrokerSink):
             is_ahead = job.written - self._confirmed > MOST_UNCONFIRMED
             if position == job.written and not (is_ahead and self._context.settings.confirmed):
                 return
-            time.sleep(_POLL_SECONDS)
+            time.sleep(POLL_SECONDS)
 
     def settle(self) -> None:
         """Stay for a consumer's receipt, as one that lacks messages needs the producer."""
@@ -176,7 +76,7 @@ class MqttSink(BrokerSink):
             is_quiet = time.monotonic() > self._last_request + PARTING_SECONDS
             if is_quiet and not self._context.settings.confirmed:
                 return
-            time.sleep(_POLL_SECONDS)
+            time.sleep(POLL_SECONDS)
 
     def _may_go_on(self) -> bool:
         self._connection.check()
@@ -216,7 +116,7 @@ class MqttSink(BrokerSink):
         """Paho sends unacknowledged messages again by itself when it has reconnected."""
         while mids:
             try:
-                mids.discard(self._acknowledged.get(timeout=_POLL_SECONDS))
+                mids.discard(self._acknowledged.get(timeout=POLL_SECONDS))
             except queue.Empty:
                 if not self._may_go_on():
                     return False

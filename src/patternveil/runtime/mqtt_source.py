@@ -1,0 +1,121 @@
+"""Reading MQTT 5 at QoS 1.
+
+A broker may drop what it has acknowledged, when it crashes or a queue is full. So a consumer
+publishes receipts, which say what it has and ask for what it lacks.
+"""
+
+import json
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+from patternveil.extras import needing_extra
+from patternveil.runtime.addresses import Address
+from patternveil.runtime.inbox import Inbox
+from patternveil.runtime.mqtt_connection import (
+    MOST_UNACKNOWLEDGED,
+    PARTING_SECONDS,
+    POLL_SECONDS,
+    RECEIPTS,
+    SESSION_SECONDS,
+    Connection,
+    properties_of,
+)
+from patternveil.runtime.sources import FLOOD, Batch, Context, Reading
+
+with needing_extra("mqtt"):
+    from paho.mqtt.client import Client, MQTTMessage
+    from paho.mqtt.packettypes import PacketTypes
+
+_RECEIPT_SECONDS = 0.2
+
+# Its connection, packet id, QoS and payload. Keeping Paho's messages would slow the collector.
+_Arrival = tuple[int, int, int, bytes | None]
+
+
+class MqttSource:
+    is_exhausted = False
+
+    def __init__(
+        self,
+        address: Address,
+        reading: Reading,
+        context: Context,
+        saved: dict[str, Any],
+        keeps_order: bool,
+    ) -> None:
+        self.name, self._keeps_order = address.url, keeps_order
+        self._inbox = Inbox(
+            self.name, reading, context, saved, can_ask=True, keeps_order=keeps_order
+        )
+        self._arrived: deque[_Arrival] = deque()
+        self._unacknowledged: list[_Arrival] = []
+        self._next_receipts = 0.0
+        self._is_closed = self.is_behind = self.is_current = False
+        self._is_stored = True
+        self._connection = Connection(address, context, address.topic, is_input=True)
+        self._connection.client.on_message = self._on_message
+        self._connection.start()
+
+    def _on_message(self, _: Client, __: object, message: MQTTMessage) -> None:
+        # Waiting here stops reading from the socket, which is the only brake on QoS 0.
+        while len(self._arrived) >= 2 * MOST_UNACKNOWLEDGED and not self._is_closed:
+            time.sleep(POLL_SECONDS)
+        payload = None if message.topic.startswith(RECEIPTS) else bytes(message.payload)
+        self._arrived.append((self._connection.generation, message.mid, message.qos, payload))
+
+    def read(self) -> list[Batch]:
+        self._connection.check()
+        since = self._connection.subscribed_at
+        taken = [self._arrived.popleft() for _ in range(len(self._arrived))]
+        self.is_behind = len(taken) >= MOST_UNACKNOWLEDGED // 2
+        self._unacknowledged += taken
+        self._is_stored = False
+        payloads = (payload for *_, payload in taken if payload is not None)
+        batches = self._inbox.accept(payloads, since is not None)
+        # MQTT cannot say whether more is queued. A full window, or a young connection, hints so.
+        is_settled = since is not None and time.monotonic() > since + PARTING_SECONDS
+        # A protector judges a flood itself, as hidden events must not count.
+        is_flooded = self.is_behind if self._keeps_order else len(taken) >= FLOOD
+        self.is_current = is_settled and not is_flooded and not self._inbox.has_gaps
+        return batches
+
+    def position(self) -> dict[str, Any]:
+        return self._inbox.position()
+
+    def acknowledge(self) -> None:
+        for generation, mid, qos, _ in self._unacknowledged:
+            if generation == self._connection.generation:
+                self._connection.client.ack(mid, qos)
+        self._unacknowledged.clear()
+        self._is_stored = True
+        if self._connection.is_up and time.monotonic() >= self._next_receipts:
+            self._send_receipts()
+
+    def close(self) -> None:
+        """A producer may be waiting for the last receipt, so it is worth a short wait."""
+        self._is_closed = True
+        deadline = time.monotonic() + PARTING_SECONDS
+        if self._is_stored and self._inbox.confirm_all():
+            while not self._connection.is_up and time.monotonic() < deadline:
+                time.sleep(POLL_SECONDS)
+            for receipt in self._send_receipts():
+                with suppress(RuntimeError):
+                    receipt.wait_for_publish(max(deadline - time.monotonic(), POLL_SECONDS))
+        self._connection.close()
+
+    def _send_receipts(self) -> list[Any]:
+        """A receipt is retained for a producer that is away. A request is not, as it goes stale."""
+        self._next_receipts = time.monotonic() + _RECEIPT_SECONDS
+        expiring = properties_of(PacketTypes.PUBLISH, MessageExpiryInterval=SESSION_SECONDS)
+        return [
+            self._connection.client.publish(
+                RECEIPTS + producer,
+                json.dumps({"patternveil": 1, "have": have, "resend": is_wanted}),
+                qos=1,
+                retain=self._connection.can_retain and not is_wanted,
+                properties=expiring,
+            )
+            for producer, have, is_wanted in self._inbox.receipts()
+        ]

@@ -41,7 +41,7 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
             return _write_parquet(_even_batches(frames), file)
         for number, batch in enumerate(_even_batches(frames)):
             if file_format == "jsonl":
-                batch.with_columns(pl.col(pl.Datetime).dt.strftime(ISO_8601)).write_ndjson(file)
+                file.write(json_lines(batch))
             else:
                 write_csv(batch, file, separator, with_header=number == 0)
             rows += batch.height
@@ -59,6 +59,10 @@ def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
             rest = rest.slice(BATCH_ROWS)
     if rest is not None:
         yield rest.rechunk()
+
+
+def json_lines(rows: pl.DataFrame) -> bytes:
+    return rows.with_columns(pl.col(pl.Datetime).dt.strftime(ISO_8601)).write_ndjson().encode()
 
 
 def write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:

@@ -15,17 +15,13 @@ from patternveil.errors import InputError
 from patternveil.events.durations import from_micros
 from patternveil.events.schema import Stream
 from patternveil.events.times import parse_instant
-from patternveil.events.writing import ISO_8601
+from patternveil.events.writing import json_lines
 from patternveil.runtime.records import NO_OBJECT, json_object
 
 VERSION = 1
 # The names become part of MQTT topics, so they hold no wildcard or slash.
 PRODUCER = re.compile(r"[A-Za-z0-9_.-]{1,100}")
 _ISO_TIMES = Stream(time="clock")
-
-
-def json_lines(rows: pl.DataFrame) -> bytes:
-    return rows.with_columns(pl.col(pl.Datetime).dt.strftime(ISO_8601)).write_ndjson().encode()
 
 
 class Envelope:

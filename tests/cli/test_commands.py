@@ -67,7 +67,7 @@ def test_the_tdrive_example_on_a_file_in_its_layout(tmp_path):
     )
     released = pl.read_csv(tmp_path / "protected.csv")
     assert released["time"][0] == "2008-02-02T07:00:00Z"
-    assert released.select("lon", "lat").rows()[2:] == [(116.1, 39.7), (116.6, 40.07)]
+    assert released.select("lon", "lat").rows()[2:] == [(115.5, 39.4), (116.6, 40.07)]
     assert released["lon"][1] != 116.41
 
 

@@ -198,6 +198,14 @@ def assert_no_key_in_files(folder):
             assert_no_key_in(path.read_bytes(), path)
 
 
+def environment_page(port):
+    """None until Spark serves it whole."""
+    api, fetch = f"http://127.0.0.1:{port}/api/v1/applications", build_opener(ProxyHandler({})).open
+    with suppress(OSError, IndexError, ValueError):
+        page = fetch(f"{api}/{json.load(fetch(api))[0]['id']}/environment").read()
+        return page if b"spark.app.name" in page else None
+
+
 def test_a_cluster_equals_the_embedded_run_though_a_worker_is_killed(
     sepsis, batch, cluster, spawn, here
 ):
@@ -214,14 +222,19 @@ def test_a_cluster_equals_the_embedded_run_though_a_worker_is_killed(
         scheduler_minRegisteredResourcesRatio=1,
         cores_max=2,
     )
+    # The job waits for the paused workers, so it cannot end before its page is read.
+    for worker in workers.values():
+        worker.running.send_signal(signal.SIGSTOP)
     protector = spawn(f"protect plan.json raw.csv --key key -o out.csv {on_cluster} {watched}")
+    pages = []
+    protector.wait_until(lambda: pages.append(environment_page(page)) or pages[-1])
+    environment = pages[-1]
+    for worker in workers.values():
+        worker.running.send_signal(signal.SIGCONT)
     protector.wait_until(lambda: re.search(r"Finished task .* in stage 0\.0", protector.log))
     # This worker holds the dealt rows, which must then be read and dealt again.
     logs = here.glob("worker-*/*/*/stderr")
     (busy,) = [log.parents[2].name for log in logs if "in stage 0.0" in log.read_text()]
-    api = f"http://127.0.0.1:{page}/api/v1/applications"
-    fetch = build_opener(ProxyHandler({})).open
-    environment = fetch(f"{api}/{json.load(fetch(api))[0]['id']}/environment").read()
     kill_with_executors(workers[busy])
     protector.wait()
     assert "Lost executor" in protector.log
@@ -229,7 +242,6 @@ def test_a_cluster_equals_the_embedded_run_though_a_worker_is_killed(
 
     spawn(f"match targets.toml out.csv -o m.csv {on_cluster} {conf()}").wait()
     assert Path("m.csv").read_bytes() == Path("batch-matches.csv").read_bytes()
-    assert b"spark.app.name" in environment
     assert_no_key_in(environment, "the configuration page")
     assert any(path.stat().st_size for path in here.glob("history/*/events*"))
     assert_no_key_in_files(here)

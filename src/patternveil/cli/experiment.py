@@ -42,7 +42,7 @@ def experiment(
     """Run one of the paper's studies, and write results.csv and a figure."""
     from patternveil.experiments import figures, summary
     from patternveil.experiments.results import Results
-    from patternveil.experiments.studies import METHODS, QUICK, Size, Study
+    from patternveil.experiments.studies import METHODS, Size, Study, quick_size
 
     for what, given, known in (("study", [name], STUDIES), ("method", method or [], METHODS)):
         for each in (each for each in given if each not in known):
@@ -58,7 +58,8 @@ def experiment(
         "epsilons": tuple(epsilon or ()),
         "methods": tuple(method or ()),
     }
-    size = replace(QUICK if quick else Size(), **{key: v for key, v in options.items() if v})
+    chosen = {key: value for key, value in options.items() if value}
+    size = replace(quick_size(name) if quick else Size(), **chosen)
     results = Results(
         out, {"study": name, "quick": quick, "subjects": size.subjects, "events": size.events}
     )

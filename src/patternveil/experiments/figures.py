@@ -68,7 +68,7 @@ def _draw_curve(axes: Axes, method: str, points: pl.DataFrame) -> None:
         return
     colour, line, marker = _STYLES[method]
     axes.plot(x, y, color=colour, linestyle=line, marker=marker, linewidth=1.2, label=method)
-    axes.vlines(x, y - margin, y + margin, color=colour, linewidth=0.8)
+    axes.vlines(x, y - margin, y + margin, color=colour, linewidth=0.8, alpha=0.6)
 
 
 def draw_cost(results: pl.DataFrame, path: Path) -> None:

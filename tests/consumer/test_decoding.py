@@ -14,6 +14,7 @@ from patternveil import (
     score,
 )
 from patternveil.consumer.classes import distinctions
+from patternveil.consumer.fitting import fit_without_paces
 from tests.policies import KEY, SENSORS, WARD, sensor_events, targets_of, targets_text, ward_events
 
 POLICY = Policy.parse(SENSORS).with_epsilon(1)
@@ -56,6 +57,29 @@ def test_decoding_loses_nothing_where_they_do_not():
     released = Protector(plan, KEY).protect(raw)
     decoded = score(HIGH, raw, released, plan, decode=True, history=sensor_events(4, stay=0))
     assert decoded.f1 >= score(HIGH, raw, released).f1 - 0.01
+
+
+def test_paces_gain_where_some_stays_are_short_and_others_long():
+    def events(seed):
+        restless, settled = (sensor_events(seed, 20, 600, stay) for stay in (0.3, 0.995))
+        return pl.concat([restless, settled.with_columns(pl.col("who") + "s")]).sort("at")
+
+    raw, history, plan = events(1), events(2), make_plan(POLICY, HIGH)
+    released = Protector(plan, KEY).protect(raw)
+    paced, plain = fit_decoder(plan, HIGH, history=history), fit_without_paces(plan, HIGH, history)
+    truth = set(Matcher(HIGH).match(raw).rows())
+
+    def f1(decoder):
+        found = set(DecodingMatcher(decoder).match(released).rows())
+        return 2 * len(found & truth) / (len(found) + len(truth))
+
+    assert f1(paced) > f1(plain) + 0.03
+
+
+def test_stays_of_one_kind_get_no_paces():
+    plan = make_plan(POLICY, HIGH)
+    fitted = fit_decoder(plan, HIGH, history=HISTORY)
+    assert fitted.to_json() == fit_without_paces(plan, HIGH, HISTORY).to_json()
 
 
 def test_an_aggregate_is_taken_over_decoded_values():

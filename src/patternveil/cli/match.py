@@ -12,7 +12,7 @@ from patternveil.errors import InputError
 
 if TYPE_CHECKING:
     from patternveil import Plan, Targets
-    from patternveil.consumer.decoder import Decoder
+    from patternveil.runtime.recipes import Recipe
     from patternveil.runtime.settings import Settings
 
 
@@ -64,21 +64,27 @@ def match(
         from patternveil.runtime.matching import run_matcher
         from patternveil.runtime.recipes import Recipe
 
-        recipe = Recipe(targets, _fitted(plan, targets, history, settings) if decode else None)
+        recipe = _decoding(plan, targets, history, settings) if decode else Recipe(targets)
         with progress_bar("Matching", () if settings.is_live else settings.inputs) as progress:
             run_matcher(recipe, settings, progress)
 
 
-def _fitted(
+def _decoding(
     plan: "Plan | None", targets: "Targets", history: list[str] | None, settings: "Settings"
-) -> "Decoder":
-    from patternveil.consumer.fitting import fit_decoder
+) -> "Recipe":
+    from patternveil.consumer.fitting import fit_decoder, fit_without_paces
+    from patternveil.runtime.matching import is_begun
+    from patternveil.runtime.recipes import Recipe
 
     if plan is None:
         raise InputError("--decode needs the plan that the events were released by. Add --plan.")
     if settings.is_live and not history:
         raise InputError("a live stream is not there yet to learn from. Give --decode a --history.")
     with readable_twice(history or []) as public, spinner("Fitting the decoder"):
-        if public:
-            return fit_decoder(plan, targets, history=public)
-        return fit_decoder(plan, targets, released=list(settings.inputs))
+        if not public:
+            return Recipe(targets, fit_decoder(plan, targets, released=list(settings.inputs)))
+        recipe = Recipe(targets, fit_decoder(plan, targets, history=public))
+        if not settings.state or is_begun(recipe, settings):
+            return recipe
+        earlier = Recipe(targets, fit_without_paces(plan, targets, public))
+        return earlier if is_begun(earlier, settings) else recipe

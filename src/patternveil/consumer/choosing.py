@@ -38,10 +38,7 @@ class Trial:
 
     @classmethod
     def of(cls, decoder: Decoder, observed: Observed, truths: list[pl.DataFrame]) -> "Trial":
-        filters = decoder.filters().items()
-        return cls(
-            observed, {t: each.beliefs(observed.sequences[t]) for t, each in filters}, truths
-        )
+        return cls(observed, decoder.beliefs(observed), truths)
 
 
 class Chooser:

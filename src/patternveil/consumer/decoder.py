@@ -11,12 +11,15 @@ import numpy as np
 
 from patternveil.consumer.guesses import Rule
 from patternveil.consumer.models import Filter, Model
+from patternveil.consumer.observations import Observed
 from patternveil.errors import InputError
 from patternveil.events.areas import Floats
 from patternveil.privacy.plan import Plan
 from patternveil.query.targets import Targets
 
-DECODER_VERSION = 1
+# Version 2 added paces. A decoder without them is still written as version 1, since a state folder
+# knows its decoder by that text.
+_VERSIONS = (1, 2)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +41,11 @@ class Decoder:
             track: Filter(model, self._emissions[track]) for track, model in self.models.items()
         }
 
+    def beliefs(self, observed: Observed) -> dict[int, Floats]:
+        """About a whole stream."""
+        filters = self.filters().items()
+        return {track: each.beliefs(observed.sequences[track]) for track, each in filters}
+
     def to_json(self) -> str:
         fitted = {
             "models": {track: asdict(model) for track, model in self.models.items()},
@@ -48,7 +56,8 @@ class Decoder:
         }
         text = json.dumps(fitted, default=np.ndarray.tolist)
         seal = _seal(self.plan, self.targets, text)
-        return f'{{"version": {DECODER_VERSION}, "seal": "{seal}", "fitted": {text}}}'
+        version = 2 if any(model.paces > 1 for model in self.models.values()) else 1
+        return f'{{"version": {version}, "seal": "{seal}", "fitted": {text}}}'
 
     @classmethod
     def parse(cls, plan: Plan, targets: Targets, text: str) -> Self:
@@ -58,7 +67,7 @@ class Decoder:
             version, seal, fitted = data["version"], data["seal"], data["fitted"]
         except (ValueError, KeyError, TypeError):
             raise InputError("this is no saved decoder.") from None
-        if version != DECODER_VERSION:
+        if version not in _VERSIONS:
             raise InputError(f"decoder version {version!r} is unknown. Upgrade Patternveil.")
         if seal != _seal(plan, targets, json.dumps(fitted)):
             raise InputError("the decoder is damaged, or was fitted for another plan or targets.")

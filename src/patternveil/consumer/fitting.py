@@ -12,6 +12,7 @@ from patternveil.consumer.guesses import stream_with
 from patternveil.consumer.history import load_history
 from patternveil.consumer.models import Model
 from patternveil.consumer.observations import Observed, Observer
+from patternveil.consumer.paces import MOST_PACES
 from patternveil.consumer.rehearsal import Rehearsal
 from patternveil.consumer.relevance import check_released
 from patternveil.errors import InputError
@@ -19,6 +20,7 @@ from patternveil.events.datasets import Events
 from patternveil.events.frames import as_rows
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.release import END_OF_TIME
+from patternveil.privacy.tables import Codes
 from patternveil.query.targets import Targets
 
 _THOROUGH_STEPS = (2.0, 1.0, 0.5)
@@ -51,6 +53,11 @@ def fit_decoder(
     return chooser.choose(decoder, [trial], _THOROUGH_STEPS)[0]
 
 
+def fit_without_paces(plan: Plan, targets: Targets, history: Events) -> Decoder:
+    """Just as releases with decoder format 1 did, so that the streams they began can go on."""
+    return HistoryFitter(plan, targets, load_history(plan, history), most_paces=1).fit(plan)[0]
+
+
 def observed_whole(plan: Plan, events: pl.DataFrame) -> Observed:
     return Observer(plan).observe(
         as_rows(events, plan.stream, plan.event_schema.columns), END_OF_TIME
@@ -72,22 +79,32 @@ def plausible_stream(
 class HistoryFitter:
     """Fits decoders on one history, for plans that differ in their tables alone."""
 
-    def __init__(self, plan: Plan, targets: Targets, history: pl.DataFrame) -> None:
+    def __init__(
+        self, plan: Plan, targets: Targets, history: pl.DataFrame, most_paces: int = MOST_PACES
+    ) -> None:
+        self._most_paces = most_paces
         self.rehearsal = Rehearsal(plan, targets, history)
         self._truth = observed_whole(plan, history)
         self._chooser = Chooser(plan, targets)
+        self._models: dict[tuple[int, bytes], Model] = {}
 
     def fit(self, plan: Plan, quick: bool = False) -> tuple[Decoder, dict[str, Agreement]]:
         """The decoder, and how its detections agree with the history's."""
         models = {
-            track: Model.of_truth(states, self._truth.sequences[track])
-            for track, states in self._chooser.states(plan).items()
+            track: self._model(track, own) for track, own in self._chooser.states(plan).items()
         }
         decoder, trials = Decoder(plan, self.rehearsal.targets, models, {}), []
         for draw in self.rehearsal.draws[:_MOST_DRAWS]:
             observed = observed_whole(plan, pl.concat(self.rehearsal.released(plan, draw)))
             trials.append(Trial.of(decoder, observed, [self.rehearsal.truth]))
         return self._chooser.choose(decoder, trials, _QUICK_STEPS if quick else _THOROUGH_STEPS)
+
+    def _model(self, track: int, states: Codes) -> Model:
+        if (key := (track, states.tobytes())) not in self._models:
+            self._models[key] = Model.of_truth(
+                states, self._truth.sequences[track], self._most_paces
+            )
+        return self._models[key]
 
     def f1(self, plan: Plan) -> float:
         return pooled(self.fit(plan, quick=True)[1], self.rehearsal.targets).f1

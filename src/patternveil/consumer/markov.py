@@ -55,6 +55,19 @@ def filtered(
 
 
 @njit(cache=True, nogil=True)
+def log_likelihood(previous: Codes, contexts: Codes, transitions: Floats, beliefs: Floats) -> float:
+    """Of rows that each rule states in or out, as raw events do. First rows are taken as given."""
+    total = 0.0
+    for row in np.flatnonzero(previous >= 0):
+        chance = 0.0
+        for state in np.flatnonzero(beliefs[row]):
+            for source in range(beliefs.shape[1]):
+                chance += beliefs[previous[row], source] * transitions[contexts[row], source, state]
+        total += np.log(chance)
+    return total
+
+
+@njit(cache=True, nogil=True)
 def expected_moves(
     previous: Codes, contexts: Codes, transitions: Floats, beliefs: Floats
 ) -> Floats:

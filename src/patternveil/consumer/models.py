@@ -1,7 +1,7 @@
 """A model of one track: its values gathered into a few states, and how those follow in time."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from patternveil.consumer import markov
 from patternveil.consumer.likelihood import output_chances
 from patternveil.consumer.observations import Sequence, groups_of, tracks_of
+from patternveil.consumer.paces import MOST_PACES, paced
 from patternveil.events.areas import Floats
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.tables import BLANK, Codes
@@ -30,6 +31,9 @@ class Model:
 
     The time since a subject's last row picks the transitions: `gaps` are the upper ends of those
     contexts. After a longer time, and for a new subject, the last context starts afresh.
+
+    The chain may run through each state at several paces, as a taxi drives, waits or is parked.
+    Its transitions and beliefs then list all states at one pace, then all at the next.
     """
 
     state_of: Codes
@@ -38,8 +42,8 @@ class Model:
     transitions: Floats
 
     @classmethod
-    def of_truth(cls, state_of: Codes, truth: Sequence) -> Self:
-        """Counted on raw events."""
+    def of_truth(cls, state_of: Codes, truth: Sequence, most_paces: int = MOST_PACES) -> Self:
+        """Counted on raw events. It has as many paces as those give evidence for."""
         known = truth.codes != BLANK
         seen = np.bincount(truth.codes[known], minlength=len(state_of))
         previous, gaps = _linked(truth)
@@ -48,7 +52,10 @@ class Model:
         known &= known[previous] | (previous < 0)
         moves = np.zeros_like(model.transitions)
         np.add.at(moves, (model.contexts(gaps)[known], states[previous][known], states[known]), 1)
-        return model._with_moves(moves)
+        model = model._with_moves(moves)
+        symbols = np.where(truth.codes == BLANK, BLANK, states)
+        chain = paced(model.transitions, previous, model.contexts(gaps), symbols, most_paces)
+        return replace(model, transitions=chain)
 
     @classmethod
     def of_release(cls, state_of: Codes, released: Sequence, plan: Plan, track: int) -> Self:
@@ -92,6 +99,10 @@ class Model:
     def states(self) -> int:
         return int(self.state_of.max()) + 1
 
+    @property
+    def paces(self) -> int:
+        return int(self.transitions.shape[1]) // self.states
+
     def contexts(self, gaps: Codes) -> Codes:
         return self.gaps.searchsorted(gaps)
 
@@ -120,7 +131,8 @@ class Model:
                 chances[:, members] = outputs[:, :BLANK]
                 chances[:, BLANK] += outputs[:, BLANK]
             per_channel.append(chances.T)
-        return np.ascontiguousarray(np.maximum(np.concatenate(per_channel), _LEAST_CHANCE))
+        emissions = np.maximum(np.concatenate(per_channel), _LEAST_CHANCE)
+        return np.ascontiguousarray(np.tile(emissions, self.paces))
 
     def beliefs(
         self,
@@ -134,7 +146,7 @@ class Model:
         outputs = len(self.state_of) + 1
         symbols = released.channels * outputs + released.codes % outputs
         if earlier is None:
-            earlier = np.full((len(released.subjects), self.states), 1 / self.states)
+            earlier = np.full((len(released.subjects), emissions.shape[1]), 1 / emissions.shape[1])
         subjects = np.array(released.subject_codes)
         return markov.filtered(
             previous, contexts, symbols, self.transitions, emissions, subjects, earlier
@@ -147,6 +159,7 @@ class Model:
         beliefs = self.beliefs(released, previous, contexts, emissions)
         uniforms = random.random((2, len(previous)))
         states = markov.sampled_states(previous, contexts, self.transitions, beliefs, uniforms[0])
+        states %= self.states
         # Each state's masses sum to 1, so state + uniform falls on one of that state's codes.
         order = np.argsort(self.state_of, kind="stable")
         places = self.mass[order].cumsum().searchsorted(states + uniforms[1] * (1 - 2e-9) + 1e-9)
@@ -168,11 +181,13 @@ class Filter:
         self._tidy_at = 1024
 
     def beliefs(self, released: Sequence) -> Floats:
+        """Each row's chance of each state, at whatever pace."""
         model, subjects = self._model, released.subjects.to_list()
-        unknown = NEVER_SEEN, [1 / model.states] * model.states
+        width = model.states * model.paces
+        unknown = NEVER_SEEN, [1 / width] * width
         known = [self.memory.get(subject, unknown) for subject in subjects]
         last_times = np.array([time for time, _ in known], dtype=np.int64)
-        earlier = np.array([belief for _, belief in known]).reshape(-1, model.states)
+        earlier = np.array([belief for _, belief in known]).reshape(-1, width)
         times = np.array(released.times)
         previous, gaps, last_rows = markov.link(np.array(released.subject_codes), times, last_times)
         beliefs = model.beliefs(released, previous, model.contexts(gaps), self._emissions, earlier)
@@ -185,4 +200,4 @@ class Filter:
             horizon = times[-1] - model.gaps[-1]
             self.memory = {who: last for who, last in self.memory.items() if last[0] >= horizon}
             self._tidy_at = max(2 * len(self.memory), self._tidy_at)
-        return beliefs
+        return reduce(np.add, np.hsplit(beliefs, model.paces))

@@ -16,13 +16,13 @@ from patternveil.events.sources import Progress
 from patternveil.privacy.release import END_OF_TIME
 from patternveil.privacy.snapshot import plan_fingerprint
 from patternveil.runtime.driving import LEFT_OPEN, digest_of, drive, running, send_finite
-from patternveil.runtime.endpoints import Inputs, open_sink
+from patternveil.runtime.endpoints import Inputs, full_name, open_sink
 from patternveil.runtime.recipes import AnyMatcher, Recipe
 from patternveil.runtime.rejects import LATE
 from patternveil.runtime.settings import Settings, now
 from patternveil.runtime.sinks import Step
 from patternveil.runtime.sources import Batch, Context, Reading, with_times
-from patternveil.runtime.state import Parts
+from patternveil.runtime.state import Job, Parts, open_state
 
 TAG = "producer"
 _OTHER_PLAN = "it was released under another plan than --decode undoes. Run a consumer per plan."
@@ -33,16 +33,27 @@ def run_matcher(recipe: Recipe, settings: Settings, progress: Progress | None = 
     if not settings.is_live:
         send_matches(recipe.matches_in(settings.inputs, progress), recipe, settings)
         return
-    shape = [settings.lateness, settings.merge and [settings.producers], settings.tag]
-    with running(settings, ["match", recipe.fingerprint, shape]) as context:
+    with running(settings, _purpose(recipe, settings)) as context:
         drive(MatchFlow(recipe, context), context, open_sink(context, None))
 
 
 def send_matches(matches: Iterable[pl.DataFrame], recipe: Recipe, settings: Settings) -> None:
     """Send the matches of finite files."""
-    purpose = settings.state and ["match", recipe.fingerprint, digest_of(settings.inputs)]
-    with running(settings, purpose) as context:
+    with running(settings, _purpose(recipe, settings)) as context:
         send_finite(matches, context, None)
+
+
+def is_begun(recipe: Recipe, settings: Settings) -> bool:
+    """Whether the state holds a run of this recipe to go on from."""
+    with open_state(settings.state) as state:
+        return Job(state, _purpose(recipe, settings), full_name(settings.output), None).is_stored
+
+
+def _purpose(recipe: Recipe, settings: Settings) -> object:
+    if not settings.is_live:
+        return settings.state and ["match", recipe.fingerprint, digest_of(settings.inputs)]
+    shape = [settings.lateness, settings.merge and [settings.producers], settings.tag]
+    return ["match", recipe.fingerprint, shape]
 
 
 class MatchFlow:

@@ -166,6 +166,7 @@ class Job:
         found = self._run(
             "SELECT producer, rows, written, delivered FROM jobs WHERE id = ?", [self.id]
         ).fetchone()
+        self.is_stored = found is not None
         fresh = ".".join(filter(None, [name, secrets.token_hex(6)])), 0, 0, 0
         self.producer: str
         self.rows: int

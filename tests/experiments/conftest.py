@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from patternveil.experiments import ads, tdrive
-from patternveil.experiments.scenario import Scenario
 from patternveil.experiments.synthetic import Generator, Workload
 
 
@@ -58,10 +57,7 @@ def ads_folder(tmp_path_factory):
 def scenarios(taxi_folder, ads_folder):
     events, areas = tdrive.read_taxis(taxi_folder), tdrive.Areas.drawn(0)
     return {
-        **{
-            hiding: Scenario.of(events, areas.policy(1, hiding), areas.targets(), tdrive.SHAPE, 0)
-            for hiding in ("which", "whether")
-        },
+        **{hiding: areas.scenario(events, hiding, 0) for hiding in ("which", "whether")},
         "ads": ads.Shop.read(ads_folder).scenario(0),
         "synthetic": Generator(Workload(), 0).scenario(8000),
     }

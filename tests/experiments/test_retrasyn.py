@@ -57,5 +57,5 @@ def test_with_a_large_budget_it_learns_where_the_users_are(random):
 
 
 def test_a_finer_grid_with_little_noise_scores_higher(scenarios, random):
-    traffic = Traffic(scenarios["whether"], scenarios["whether"].unseen)
+    traffic = Traffic(scenarios["whether"].judge)
     assert 0 <= traffic.f1(0.1, 6, 20, random) < traffic.f1(30, 20, 1, random) < 1

@@ -33,8 +33,16 @@ def test_taxi_keeps_its_readings_apart(taxi_folder, tmp_path):
     results, shown = experiment("taxi", tmp_path, "--data", taxi_folder, "--epsilon", 4)
     methods = dict(results.group_by("dataset").agg("method").rows())
     for swapped in ("", "swapped-"):
-        assert methods.pop(f"taxi-{swapped}which") == [*planned.METHODS, *systems.ON_VALUES]
-        assert methods.pop(f"taxi-{swapped}whether") == [*planned.METHODS, *systems.SYSTEMS]
+        assert methods.pop(f"taxi-{swapped}which") == [
+            *planned.METHODS,
+            *systems.ON_VALUES,
+            "bound",
+        ]
+        assert methods.pop(f"taxi-{swapped}whether") == [
+            *planned.METHODS,
+            *systems.SYSTEMS,
+            "bound",
+        ]
     assert not methods
     assert (results["f1"] + results["mre"]).to_list() == pytest.approx([1] * results.height)
     mre = dict(results.filter(dataset="taxi-whether").select("method", "mre").rows())

@@ -121,6 +121,10 @@ class Shop:
         attributes = _declared({"goods": _GOODS, "behaviour": _BEHAVIOURS})
         return cls("ads-stand-in", by_time(events, "time"), *_patterns(attributes, private, target))
 
+    @property
+    def is_stand_in(self) -> bool:
+        return self.dataset != "ads"
+
     def scenario(self, seed: int, users: int | None = None) -> Scenario:
         """Of all users, or of so many random ones."""
         everyone = self.events["user"].unique().sort()

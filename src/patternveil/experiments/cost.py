@@ -59,7 +59,7 @@ def measure(
     if events[-1] in results and Cell(dataset, UNCACHED, 1, 0, "producers", producers) in results:
         return
     # A consumer loads the matcher once, and not for each producer.
-    _ = scenario.judge
+    _ = scenario.judge.truth
     for method in (CACHED, UNCACHED):
         timed = _TimedDesk(scenario, has_cache=method == CACHED)
         for number in range(1, producers + 1):

@@ -31,6 +31,7 @@ _STYLES = {
     "privshape": ("#999933", ":", "4"),
     "retrasyn": ("#663300", ":", "|"),
 }
+_BANDS = {"floor": "#dddddd", "bound": "#fbeccb"}
 _AXES = {
     "epsilon": "ε",
     "private_rate": "occurrence of private patterns",
@@ -54,7 +55,7 @@ def draw_errors(results: pl.DataFrame, path: Path) -> None:
         axes.set_ylim(0, min(axes.get_ylim()[1], 1.03))
     labelled = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in all_axes)
     handles = {label: handle for pairs in labelled for handle, label in pairs}
-    labels = [label for label in (*_STYLES, "floor") if label in handles]
+    labels = [label for label in (*_STYLES, *_BANDS) if label in handles]
     figure.legend(
         [handles[each] for each in labels], labels, loc="outside right center", frameon=False
     )
@@ -63,8 +64,8 @@ def draw_errors(results: pl.DataFrame, path: Path) -> None:
 
 def _draw_curve(axes: Axes, method: str, points: pl.DataFrame) -> None:
     x, y, margin = (points[name].to_numpy() for name in ("value", "mre", "margin"))
-    if method == "floor":
-        axes.plot(x, y, color="#dddddd", linewidth=8, label=method, zorder=0)
+    if method in _BANDS:
+        axes.plot(x, y, color=_BANDS[method], linewidth=8, label=method, zorder=0)
         return
     colour, line, marker = _STYLES[method]
     axes.plot(x, y, color=colour, linestyle=line, marker=marker, linewidth=1.2, label=method)

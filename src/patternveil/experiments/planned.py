@@ -8,13 +8,10 @@ from itertools import compress
 
 import polars as pl
 
-from patternveil.consumer.decoding import decode_files
 from patternveil.consumer.desk import observation_span
-from patternveil.consumer.detections import detections
-from patternveil.consumer.fitting import fit_decoder
+from patternveil.consumer.fitting import HistoryFitter
 from patternveil.consumer.history import load_history
 from patternveil.consumer.protocol import Span
-from patternveil.consumer.rehearsal import Rehearsal
 from patternveil.consumer.relevance import channels_read
 from patternveil.evaluation.floor import find_floor
 from patternveil.experiments.scenario import Outcome, Scenario
@@ -62,7 +59,8 @@ class PlannedMethods:
         blank, targets = scenario.blank, scenario.targets
         is_read = channels_read(blank, targets)
         self._history = load_history(blank, scenario.history)
-        self._rehearsal = Rehearsal(blank, targets, self._history)
+        self._fitter = HistoryFitter(blank, targets, self._history)
+        self._rehearsal = self._fitter.rehearsal
         self.consumer = LocalConsumer(targets, _remembered(self._rehearsal.f1, is_read))
         self._f1 = _remembered(lambda plan: scenario.judge.f1(self._released(plan)), is_read)
         self._planner = cache(self._new_planner)
@@ -98,10 +96,8 @@ class PlannedMethods:
         return Protector(plan, seeded_key(self._scenario.seed)).protect(self._scenario.unseen)
 
     def _decoded(self, plan: Plan) -> float:
-        targets = self._scenario.targets
-        decoder = fit_decoder(plan, targets, history=self._history)
-        found = detections(decode_files(decoder, self._released(plan)), targets)
-        return self._scenario.judge.f1_of_detections(found)
+        decoder = self._fitter.fit(plan)[0]
+        return self._scenario.judge.f1_decoded(decoder, self._released(plan))
 
     def _stacked(self, epsilon: float) -> Outcome:
         """The paper's way: each private pattern adds its own noise to what the last one left."""

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import polars as pl
 
-from patternveil.consumer.detections import Detector, agreements, pooled
 from patternveil.errors import InputError
+from patternveil.experiments.judges import Judge
 from patternveil.experiments.trials import split
 from patternveil.planning.assembly import blank_plan
 from patternveil.planning.policy import Policy
@@ -34,21 +34,6 @@ class Shape:
     scopes: tuple[str | None, ...] = (None,)
 
 
-class Judge:
-    """Scores against the detections in raw events."""
-
-    def __init__(self, targets: Targets, events: pl.DataFrame) -> None:
-        self.targets, self.events = targets, events
-        self._detect = Detector(targets)
-        self.truth = self._detect([events])
-
-    def f1_of_detections(self, found: pl.DataFrame) -> float:
-        return pooled(agreements(self.truth, found, self.targets), self.targets).f1
-
-    def f1(self, released: pl.DataFrame) -> float:
-        return self.f1_of_detections(self._detect([released]))
-
-
 @dataclass(frozen=True, eq=False)
 class Scenario:
     policy: Policy
@@ -57,16 +42,17 @@ class Scenario:
     seed: int
     history: pl.DataFrame
     unseen: pl.DataFrame
+    judging: type[Judge] = Judge
 
     @classmethod
     def of(
         cls, events: pl.DataFrame, policy: Policy, targets: Targets, shape: Shape, seed: int
     ) -> Self:
         """`events` are typed and in time order."""
-        stream = policy.schema.stream
-        if stream.subject and events[stream.subject].n_unique() < 2:
+        history, unseen = split(events, policy.schema.stream, seed)
+        if history.is_empty() or unseen.is_empty():
             raise InputError("a study needs events of two subjects or more. Give it more data.")
-        return cls(policy, targets, shape, seed, *split(events, stream, seed))
+        return cls(policy, targets, shape, seed, history, unseen)
 
     @cached_property
     def blank(self) -> Plan:
@@ -74,4 +60,7 @@ class Scenario:
 
     @cached_property
     def judge(self) -> Judge:
-        return Judge(self.targets, self.unseen)
+        return self.judge_of(self.unseen)
+
+    def judge_of(self, events: pl.DataFrame) -> Judge:
+        return self.judging(self.blank, self.targets, events)

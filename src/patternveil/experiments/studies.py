@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal
-
-import polars as pl
+from typing import Any
 
 from patternveil.errors import InputError
 from patternveil.experiments import cost, planned, tdrive
 from patternveil.experiments.ads import Shop, generated_tables
+from patternveil.experiments.bound import best_f1
 from patternveil.experiments.comparison import systems
 from patternveil.experiments.results import Cell, Results
 from patternveil.experiments.scenario import Outcome, Scenario
 from patternveil.experiments.synthetic import EVENTS, Generator, Workload
 
-METHODS = (*planned.METHODS, planned.STACKED, *systems.SYSTEMS)
+BOUND = "bound"
+METHODS = (*planned.METHODS, planned.STACKED, *systems.SYSTEMS, BOUND)
 VARIED: dict[str, tuple[float, ...]] = {
     "private_rate": (0.1, 0.4, 0.6, 0.8),
     "target_rate": (0.1, 0.3, 0.5, 0.8),
@@ -30,7 +30,7 @@ SHARINGS = (1, 2, 3, 4)
 
 _WORKLOAD_METHODS = (*planned.PAPERS, "tuned", "floor")
 _STACKING_METHODS = ("uniform-transparent", planned.STACKED)
-_READINGS: dict[Literal["which", "whether"], tuple[str, ...]] = {
+_READINGS: dict[tdrive.Hiding, tuple[str, ...]] = {
     "which": systems.ON_VALUES,
     "whether": systems.SYSTEMS,
 }
@@ -71,6 +71,8 @@ class _Trial:
         self.outcome = cache(self._outcome)
 
     def _outcome(self, method: str, epsilon: float) -> Outcome:
+        if method == BOUND:
+            return Outcome(best_f1(self._systems().timeline, epsilon))
         runner = self._systems() if method in systems.SYSTEMS else self._planned()
         return runner.run(method, epsilon)
 
@@ -87,21 +89,22 @@ class Study:
         folder, count = self._folder("the T-Drive files, such as 1.txt"), self.size.subjects
         taxis = lru_cache(1)(partial(tdrive.read_taxis, folder, count))
 
-        def scenario(seed: int, hiding: Literal["which", "whether"], swaps: bool) -> Scenario:
+        def scenario(seed: int, hiding: tdrive.Hiding, swaps: bool) -> Scenario:
             areas = tdrive.Areas.drawn(seed).swapped() if swaps else tdrive.Areas.drawn(seed)
-            events: pl.DataFrame = taxis(seed if count else 0)
-            return Scenario.of(events, areas.policy(1, hiding), areas.targets(), tdrive.SHAPE, seed)
+            return areas.scenario(taxis(seed if count else 0), hiding, seed)
 
         for seed, swaps, hiding in product(range(self.size.seeds), (False, True), _READINGS):
             dataset = f"taxi-{'swapped-' * swaps}{hiding}"
             trial = _Trial(partial(scenario, seed, hiding, swaps), self.size)
-            yield from self._compare(dataset, seed, trial, _READINGS[hiding])
+            yield from self._compare(dataset, seed, trial, (*_READINGS[hiding], BOUND))
 
     def ads(self) -> Iterator[Cell]:
         shop = self._shop()
+        # The published tables' targets read attributes that no one private pattern reads together.
+        others = (*systems.ON_ANY_STREAM, *[BOUND] * shop.is_stand_in)
         for seed in range(self.size.seeds):
             trial = _Trial(partial(shop.scenario, seed, self.size.subjects), self.size)
-            yield from self._compare(shop.dataset, seed, trial, systems.ON_ANY_STREAM)
+            yield from self._compare(shop.dataset, seed, trial, others)
 
     def synthetic(self) -> Iterator[Cell]:
         for seed in range(self.size.seeds):

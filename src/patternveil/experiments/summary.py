@@ -8,6 +8,8 @@ from patternveil.experiments.trials import mean_and_margin
 
 Rows = list[list[str]]
 
+_BESIDE_THE_BEST = ("tuned", "tuned-decoded", "bound")
+
 
 def curves(results: pl.DataFrame) -> pl.DataFrame:
     """The mean MRE over seeds at each point, with the margin of its 95% interval."""
@@ -26,7 +28,7 @@ def comparison(results: pl.DataFrame) -> Rows:
     rows = [["MRE, mean over ε", *table.columns[1:]]]
     rows += [[method, *map(_shown, row)] for method, *row in table.rows()]
     best = table.filter(pl.col("method").is_in(EQUAL_PROTECTION)).min().row(0)[1:]
-    for method, *row in table.filter(pl.col("method").str.starts_with("tuned")).rows():
+    for method, *row in table.filter(pl.col("method").is_in(_BESIDE_THE_BEST)).rows():
         shares = (a / b if a is not None and b else None for a, b in zip(row, best, strict=True))
         rows.append([f"{method} / best equal", *map(_shown, shares)])
     return rows

@@ -4,7 +4,7 @@ The data is by Yuan, Zheng and others (SIGSPATIAL 2010, KDD 2011), under a Micro
 licence that forbids passing it on. It is read from a folder of `<taxi>.txt` files.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -15,7 +15,8 @@ from patternveil.errors import InputError
 from patternveil.events.ordering import by_time
 from patternveil.events.reading import read_events
 from patternveil.events.schema import Stream
-from patternveil.experiments.scenario import Shape
+from patternveil.experiments.judges import BlockJudge
+from patternveil.experiments.scenario import Scenario, Shape
 from patternveil.planning.policy import Policy
 from patternveil.query.targets import Targets
 
@@ -23,6 +24,8 @@ BOUNDS = [116.1, 39.7, 116.7, 40.2]
 GRID = [100, 100]
 # An entry is two consecutive points.
 SHAPE = Shape(span=2)
+
+Hiding = Literal["which", "whether"]
 
 _STREAM = Stream(subject="taxi", time="time", columns=("taxi", "time", "lon", "lat"))
 _HEAD = """
@@ -67,7 +70,7 @@ class Areas:
     def swapped(self) -> Self:
         return type(self)(self.target, self.private)
 
-    def policy(self, epsilon: float, hiding: Literal["which", "whether"]) -> Policy:
+    def policy(self, epsilon: float, hiding: Hiding) -> Policy:
         """Entering a private block is hidden among the private blocks, or among all of them."""
         cover = 'cover = ["private"]' if hiding == "which" else ""
         return Policy.parse(
@@ -82,6 +85,10 @@ class Areas:
         return Targets.parse(
             f'{_HEAD}{_area("target", self.target)}[target.in_target_area]\nquery = "{query}"'
         )
+
+    def scenario(self, events: pl.DataFrame, hiding: Hiding, seed: int) -> Scenario:
+        scenario = Scenario.of(events, self.policy(1, hiding), self.targets(), SHAPE, seed)
+        return replace(scenario, judging=BlockJudge)
 
 
 def _area(name: str, blocks: list[int]) -> str:

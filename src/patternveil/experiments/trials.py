@@ -5,8 +5,11 @@ from hashlib import sha256
 import numpy as np
 import polars as pl
 
+from patternveil.events.frames import subjects_of
 from patternveil.events.schema import Stream
 from patternveil.privacy.keys import Key
+from patternveil.privacy.randomness import coded_subjects
+from patternveil.privacy.tables import Codes
 
 HISTORY_SHARE = 0.25
 _SEGMENTS = 16
@@ -17,13 +20,17 @@ def seeded_key(*seeds: int) -> Key:
     return Key(sha256(f"experiment {' '.join(map(str, seeds))}".encode()).digest())
 
 
+def subject_ranks(events: pl.DataFrame, stream: Stream) -> Codes:
+    """Each event's subject, by its place among the sorted subjects."""
+    names, codes = coded_subjects(events.select(subjects_of(stream)).to_series())
+    return names.arg_sort().arg_sort().to_numpy().astype(np.int64)[codes]
+
+
 def split(events: pl.DataFrame, stream: Stream, seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:
     """A random quarter as history, and the rest. It takes whole subjects, or else segments."""
-    units = pl.int_range(pl.len()) * _SEGMENTS // pl.len()
-    if stream.subject:
-        units = pl.col(stream.subject).rank("dense").cast(pl.Int64) - 1
-    unit_of = events.select(units).to_series().to_numpy()
-    places = np.random.default_rng(seed).permutation(unit_of.max() + 1)
+    segments = np.arange(events.height) * _SEGMENTS // events.height
+    unit_of = subject_ranks(events, stream) if stream.subject else segments
+    places = np.random.default_rng(seed).permutation(unit_of.max(initial=0) + 1)
     is_history = pl.Series(places[unit_of] < HISTORY_SHARE * len(places))
     return events.filter(is_history), events.filter(~is_history)
 

@@ -201,12 +201,11 @@ class Classes(Section):
 
     @property
     def class_of(self) -> Codes:
-        lengths, classes = zip(*self.runs, strict=True)
-        return np.repeat(np.array(classes, dtype=np.int64), lengths)
+        return np.frombuffer(self._classes, dtype=np.uint8).astype(np.int64)
 
     @cached_property
-    def _classes(self) -> list[int]:
-        return [*map(int, self.class_of)]
+    def _classes(self) -> bytes:
+        return b"".join(bytes([number]) * length for length, number in self.runs)
 
     @cached_property
     def _thresholds(self) -> list[list[int]]:

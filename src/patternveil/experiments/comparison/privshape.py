@@ -6,10 +6,12 @@ with BLANK. Plain Levenshtein distance stands in for the authors' weighted one.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
+from numba import njit
 
 from patternveil.errors import InputError
 from patternveil.events.areas import Floats, Mask
@@ -29,36 +31,49 @@ Word = tuple[int, ...]
 
 def compressed(series: Floats, letters: int, segment: int) -> Codes:
     """Compressive SAX of each row, cut to MAX_LENGTH."""
-    spread = series.std(axis=1, keepdims=True)
-    normal = (series - series.mean(axis=1, keepdims=True)) / np.where(
-        spread > 1e-12, spread, np.inf
-    )
-    whole = series.shape[1] // segment * segment
-    means = normal[:, :whole].reshape(len(series), -1, segment).mean(axis=2)
-    cuts = [NormalDist().inv_cdf(step / letters) for step in range(1, letters)]
-    symbols = np.searchsorted(cuts, means)
-    is_new = np.diff(symbols, axis=1, prepend=BLANK) != 0
-    places = is_new.cumsum(axis=1) - 1
-    is_kept = is_new & (places < MAX_LENGTH)
+    cuts = np.array([NormalDist().inv_cdf(step / letters) for step in range(1, letters)])
+    return _compressed(series, cuts, segment)
+
+
+@njit(cache=True)
+def _compressed(series: Floats, cuts: Floats, segment: int) -> Codes:
     strings = np.full((len(series), MAX_LENGTH), BLANK)
-    strings[np.nonzero(is_kept)[0], places[is_kept]] = symbols[is_kept]
+    for row, values in enumerate(series):
+        mean, spread, length = values.mean(), values.std(), 0
+        for start in range(0, len(values) - segment + 1, segment):
+            level = values[start : start + segment].mean() - mean if spread > 1e-12 else 0.0
+            letter = 0
+            for cut in cuts:
+                letter += level > cut * max(spread, 1e-12)
+            if length < MAX_LENGTH and (length == 0 or letter != strings[row, length - 1]):
+                strings[row, length] = letter
+                length += 1
     return strings
+
+
+def _distinct(strings: Codes) -> tuple[Codes, Codes]:
+    """The distinct strings, and each string's position among them."""
+    base, keys = int(strings.max()) + 2, np.zeros(len(strings), dtype=np.int64)
+    for letters in strings.T:
+        keys *= base
+        keys += letters + 1
+    distinct, positions = np.unique(keys, return_inverse=True)
+    return distinct[:, None] // base ** np.arange(strings.shape[1])[::-1] % base - 1, positions
 
 
 def distances(strings: Codes, words: list[Word]) -> Codes:
     """The edit distance from each string to each word. Each distinct string is worked out once."""
-    keys = (strings + 1) @ (int(strings.max()) + 2) ** np.arange(strings.shape[1])
-    _, firsts, back = np.unique(keys, return_index=True, return_inverse=True)
-    letters, found = strings[firsts].T, []
+    distinct, positions = _distinct(strings)
+    letters, found = distinct.T, []
     for word in words:
-        costs = [np.full(len(firsts), length) for length in range(len(letters) + 1)]
+        costs = [np.full(len(distinct), length) for length in range(len(letters) + 1)]
         for letter in word:
             above, costs = costs, [costs[0] + 1]
             for at, own in enumerate(letters):
                 gap = np.minimum(above[at + 1], costs[at]) + 1
                 costs.append(np.minimum(gap, above[at] + (own != letter)))
-        found.append(np.array(costs)[(letters != BLANK).sum(axis=0), np.arange(len(firsts))])
-    return np.column_stack(found)[back]
+        found.append(np.array(costs)[(letters != BLANK).sum(axis=0), np.arange(len(distinct))])
+    return np.column_stack(found)[positions]
 
 
 def vote_chances(strings: Codes, candidates: list[Word], epsilon: float) -> Floats:
@@ -153,12 +168,13 @@ def _assigned(estimates: Floats) -> list[int]:
 
 @dataclass(frozen=True)
 class Windows:
-    """A string for each timestamp, from the flattened `length` timestamps that end there."""
+    """Each timestamp's string, from the flattened `length` timestamps that end there."""
 
     timeline: Timeline
     length: int
     letters: int
     strings: Codes
+    string_of: Codes
 
     @classmethod
     def of(cls, timeline: Timeline, values: int, letters: int, segment: int) -> Self:
@@ -171,9 +187,9 @@ class Windows:
             rows = ends - np.minimum(np.arange(length)[::-1], timeline.ages[ends])
             series = scaled[rows].reshape(len(ends), -1)
             strings.append(compressed(series, letters, segment).astype(np.int8))
-        return cls(timeline, length, letters, np.concatenate(strings))
+        return cls(timeline, length, letters, *_distinct(np.concatenate(strings)))
 
-    @property
+    @cached_property
     def users(self) -> list[Codes]:
         """Windows that do not overlap, dealt out among the targets."""
         ends = np.flatnonzero(self.timeline.ages % self.length == 0)
@@ -185,7 +201,7 @@ class Windows:
         windows_touched = 1 + math.ceil((self.timeline.span - 1) / self.length)
         predicted = []
         for users, labels in zip(self.users, self.timeline.labels.T, strict=True):
-            strings, own = self.strings[users].astype(np.int64), labels[users].astype(np.int64)
+            strings, own = self.strings[self.string_of[users]], labels[users].astype(np.int64)
             shapes = learn(strings, own, 2, self.letters, epsilon / windows_touched, random).shapes
-            predicted.append(distances(self.strings, shapes).argmin(axis=1) == 1)
+            predicted.append((distances(self.strings, shapes).argmin(axis=1) == 1)[self.string_of])
         return np.column_stack(predicted)

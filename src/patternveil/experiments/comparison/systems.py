@@ -17,7 +17,8 @@ from patternveil.experiments.comparison.privshape import LEAST_USERS, Windows
 from patternveil.experiments.comparison.timeline import Column, Timeline, columns_in
 from patternveil.experiments.comparison.traffic import Traffic
 from patternveil.experiments.comparison.wevent import Histograms
-from patternveil.experiments.scenario import Judge, Outcome, Scenario
+from patternveil.experiments.judges import Judge
+from patternveil.experiments.scenario import Outcome, Scenario
 
 # These hide at least what the policy hides, in the very events that are scored.
 EQUAL_PROTECTION = ("bd", "bd-plain", "ba", "landmark-private", "event-ldp")
@@ -28,10 +29,10 @@ SYSTEMS = (*ON_ANY_STREAM, "retrasyn")
 
 _WINDOWS = (1, 2, 8)
 # In units of Δ/ε. An infinite bias ignores the release.
-_BIASES = (0, 2, -2, 8, math.inf, -math.inf)
+_BIASES = (0, 1, 2, -2, 4, 8, math.inf, -math.inf)
 _PERIODS = (1, 2, 16)
 _SHAPES = ((8, 4, 1), (8, 6, 1), (40, 4, 10))
-_GRIDS = ((6, 20), (6, 5), (20, 5))
+_GRIDS = ((6, 20), (6, 2), (4, 2), (3, 2))
 
 Settings = dict[str, Any]
 
@@ -61,7 +62,7 @@ class Systems:
             cache(
                 lambda values, letters, segment: Windows.of(timeline(), values, letters, segment)
             ),
-            cache(lambda: Traffic(self._scenario, judge.events)),
+            cache(lambda: Traffic(judge)),
         )
 
     @cached_property
@@ -72,12 +73,17 @@ class Systems:
     def _history(self) -> _Events:
         """As much of it as the planners use."""
         scenario = self._scenario
-        return self._forms(Judge(scenario.targets, load_history(scenario.blank, scenario.history)))
+        return self._forms(scenario.judge_of(load_history(scenario.blank, scenario.history)))
 
     @cached_property
     def _whole_history(self) -> _Events:
         """For the systems whose best settings depend on the number of users."""
-        return self._forms(Judge(self._scenario.targets, self._scenario.history))
+        return self._forms(self._scenario.judge_of(self._scenario.history))
+
+    @property
+    def timeline(self) -> Timeline:
+        """The held-out events."""
+        return self._unseen.timeline()
 
     def run(self, system: str, epsilon: float) -> Outcome:
         entropy = crc32(f"{system} {epsilon}".encode())
@@ -154,7 +160,7 @@ class Systems:
 
     def _event_ldp(self, epsilon: float, random: np.random.Generator) -> Outcome:
         """Every cell gets the share of ε that the longest private pattern leaves it."""
-        timeline = self._unseen.timeline()
+        timeline = self.timeline
         every = list(range(len(timeline.columns)))
         cells = timeline.changed_by_an_occurrence(dict.fromkeys(every, 1)) * timeline.span
         released = [

@@ -8,15 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from patternveil.consumer.classes import distinctions
-from patternveil.consumer.detections import DETECTION, detections
 from patternveil.consumer.relevance import readings_in
 from patternveil.events.areas import Mask
-from patternveil.events.frames import subjects_of
-from patternveil.events.schema import Number, columns_of
-from patternveil.experiments.scenario import Judge, Scenario
+from patternveil.events.schema import Number
+from patternveil.experiments.judges import Judge
+from patternveil.experiments.scenario import Scenario
 from patternveil.privacy.domains import NO_GROUP, domain_of
 from patternveil.privacy.plan import Channel
 from patternveil.privacy.tables import Codes, Constant
@@ -70,26 +68,24 @@ class Timeline:
     def __init__(self, scenario: Scenario, columns: list[Column], judge: Judge) -> None:
         self.columns, self.judge, self.span = columns, judge, scenario.shape.span
         self._plan = plan = scenario.blank
-        events, is_covered = judge.events, np.ones(judge.events.height, dtype=bool)
-        self._codes: dict[str, Codes] = {}
-        for name in dict.fromkeys(column.attribute for column in columns):
-            domain = domain_of(plan, name)
-            cells = [events[each] for each in columns_of(name, plan.attributes[name])]
-            self._codes[name] = domain.encode(cells).codes.astype(np.int64)
-            is_covered &= domain.group_of[self._codes[name]] != NO_GROUP
-        subjects = events.select(subjects_of(plan.stream).rank("dense")).to_series().to_numpy()
-        order = np.argsort(subjects, kind="stable")
-        self._rows = order[is_covered[order]].reshape(-1, len(scenario.shape.scopes))
+        names = dict.fromkeys(column.attribute for column in columns)
+        self._codes = {name: judge.codes_in(judge.events, name) for name in names}
+        is_covered = np.logical_and.reduce(
+            [domain_of(plan, name).group_of[own] != NO_GROUP for name, own in self._codes.items()]
+        )
+        order = np.argsort(judge.subjects, kind="stable")
+        # Each timestamp's events.
+        self.rows: Codes = order[is_covered[order]].reshape(-1, len(scenario.shape.scopes))
         self.values: Codes = np.column_stack([self._positions(column) for column in columns])
-        is_first = np.diff(subjects[self._rows[:, 0]].astype(np.int64), prepend=-1) != 0
+        is_first = np.diff(judge.subjects[self.rows[:, 0]], prepend=-1) != 0
         numbers = np.arange(len(is_first))
         # How many timestamps of its subject each one follows.
         self.ages: Codes = numbers - np.maximum.accumulate(np.where(is_first, numbers, 0))
         self.read = [at for at, column in enumerate(columns) if any(column.read_by)]
 
     def _positions(self, column: Column) -> Codes:
-        codes = self._codes[column.attribute][self._rows[:, column.place]]
-        return domain_of(self._plan, column.attribute).position_of[codes]
+        codes: Codes = self._codes[column.attribute][self.rows[:, column.place]]
+        return domain_of(self._plan, column.attribute).position_of.take(codes)
 
     def changed_by_an_occurrence(self, weights: dict[int, int]) -> float:
         """The most that one occurrence changes in one timestamp, if these columns weigh so much."""
@@ -102,31 +98,13 @@ class Timeline:
         """The score when the columns `among` have the released values. No target reads the rest."""
         codes = {name: each.copy() for name, each in self._codes.items()}
         for values, column in zip(released.T, (self.columns[at] for at in among), strict=True):
-            codes[column.attribute][self._rows[:, column.place]] = column.members[values]
-        events = self.judge.events
-        for name, each in codes.items():
-            names = columns_of(name, self._plan.attributes[name])
-            cells = domain_of(self._plan, name).decode(each)
-            events = events.with_columns(**dict(zip(names, cells, strict=True)))
-        return self.judge.f1(events)
-
-    @cached_property
-    def _ends(self) -> pl.DataFrame:
-        stream = self._plan.stream
-        ends = self.judge.events.select(subject=subjects_of(stream), end=stream.time)
-        return ends[self._rows[:, -1]]
+            codes[column.attribute][self.rows[:, column.place]] = column.members[values]
+        return self.judge.f1_of_codes(codes)
 
     @cached_property
     def labels(self) -> Mask:
         """For each timestamp and each target, whether the raw stream has a detection there."""
-        truth = self.judge.truth.with_columns(is_true=True)
-        labels = []
-        for name, target in self.judge.targets.items():
-            period = pl.col("end").to_physical() // (target.resolution or 1)
-            own = self._ends.with_columns(target=pl.lit(name), period=period)
-            found = own.join(truth, list(DETECTION), "left", maintain_order="left")
-            labels.append(found["is_true"].is_not_null().to_numpy())
-        return np.column_stack(labels)
+        return self.judge.labels.take(self.rows[:, -1], axis=0)
 
     @cached_property
     def in_a_target(self) -> Mask:
@@ -135,12 +113,9 @@ class Timeline:
         return cells
 
     def f1_of_labels(self, labels: Mask) -> float:
-        targets = self.judge.targets
-        matches = (
-            self._ends.filter(pl.Series(own)).with_columns(target=pl.lit(name))
-            for name, own in zip(targets, labels.T, strict=True)
-        )
-        return self.judge.f1_of_detections(detections(matches, targets))
+        by_event = np.zeros_like(self.judge.labels)
+        by_event[self.rows[:, -1]] = labels
+        return self.judge.f1_of_labels(by_event)
 
     def commonest_classes(self, in_targets: bool) -> Codes:
         """For each column that a target reads, over all its cells or those of true detections."""

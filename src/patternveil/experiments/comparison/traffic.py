@@ -3,10 +3,9 @@
 import numpy as np
 import polars as pl
 
-from patternveil.consumer.detections import Agreement, Detector
-from patternveil.events.schema import columns_of
+from patternveil.consumer.detections import Agreement
 from patternveil.experiments.comparison.retrasyn import ABSENT, synthesise
-from patternveil.experiments.scenario import Scenario
+from patternveil.experiments.judges import BlockJudge, Judge
 from patternveil.privacy.domains import LocationDomain, domain_of
 
 _STEP_MICROS = 600_000_000
@@ -15,30 +14,20 @@ _STEP_MICROS = 600_000_000
 class Traffic:
     """Each subject's first block in every ten minutes, for targets that read one position."""
 
-    def __init__(self, scenario: Scenario, events: pl.DataFrame) -> None:
-        plan, stream = scenario.blank, scenario.blank.stream
-        (name,) = plan.attributes
-        domain, columns = domain_of(plan, name), columns_of(name, plan.attributes[name])
-        assert isinstance(domain, LocationDomain) and stream.subject
+    def __init__(self, judge: Judge) -> None:
+        assert isinstance(judge, BlockJudge)
+        domain, events = domain_of(judge.plan, judge.attribute), judge.events
+        assert isinstance(domain, LocationDomain)
         self._across, self._up = domain.across.count, domain.up.count
         points = events.select(
-            step=(pl.col(stream.time).to_physical() // _STEP_MICROS).rank("dense") - 1,
-            user=pl.col(stream.subject).rank("dense") - 1,
-            block=pl.Series(domain.encode([events[each] for each in columns]).codes),
+            step=(pl.col(judge.plan.stream.time).to_physical() // _STEP_MICROS).rle_id(),
+            user=pl.Series(judge.subjects),
+            block=pl.Series(judge.codes_in(events, judge.attribute)),
         )
         steps, users, blocks = points.unique(["step", "user"], keep="first").to_numpy().T
         self._blocks = np.full((steps.max() + 1, users.max() + 1), ABSENT)
         self._blocks[steps, users] = blocks
-        # The matcher says which blocks are targets, from one event in the middle of each.
-        centres = pl.DataFrame(
-            dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True))
-        )
-        centres = centres.with_columns(
-            pl.int_range(domain.size).cast(pl.String).alias(stream.subject),
-            pl.lit(events[stream.time][0]).alias(stream.time),
-        )
-        found = Detector(scenario.targets)([centres])["subject"].cast(pl.Int64)
-        self._is_target = np.isin(np.arange(domain.size), found)
+        self._is_target = judge.is_target
 
     def f1(self, epsilon: float, side: int, window: int, random: np.random.Generator) -> float:
         """A synthetic point is correct while a real one in its step and block is left to pair."""

@@ -12,7 +12,7 @@ from patternveil.consumer.decoder import Decoder
 from patternveil.consumer.detections import Agreement, Detector, agreements, pooled, summed
 from patternveil.consumer.guesses import Rule, guessed_stream
 from patternveil.consumer.observations import Observed, tracks_of
-from patternveil.consumer.relevance import readings_in
+from patternveil.consumer.relevance import alone, readings_in
 from patternveil.consumer.states import states_for
 from patternveil.events.areas import Floats
 from patternveil.privacy.plan import Plan
@@ -43,11 +43,9 @@ class Trial:
 
 class Chooser:
     def __init__(self, plan: Plan, targets: Targets) -> None:
-        self._alone = {
-            name: Targets(targets.schema, {name: each}) for name, each in targets.items()
-        }
-        self._detectors = {name: Detector(alone) for name, alone in self._alone.items()}
-        self._told = {name: _distinctions(plan, alone) for name, alone in self._alone.items()}
+        self._alone = {name: alone(targets, name) for name in targets}
+        self._detectors = {name: Detector(one) for name, one in self._alone.items()}
+        self._told = {name: _distinctions(plan, one) for name, one in self._alone.items()}
 
     def states(self, plan: Plan) -> dict[int, Codes]:
         by_track = {
@@ -114,9 +112,9 @@ class Chooser:
         return summed(draws)[name]
 
 
-def _distinctions(plan: Plan, alone: Targets) -> dict[int, Distinctions]:
+def _distinctions(plan: Plan, one: Targets) -> dict[int, Distinctions]:
     """What one target tells apart on each track. Any target can be broken by an invented event."""
-    (target,) = alone.values()
+    (target,) = one.values()
     told = {}
     for track, numbers in tracks_of(plan).items():
         channels = [plan.channels[number] for number in numbers]
@@ -124,7 +122,7 @@ def _distinctions(plan: Plan, alone: Targets) -> dict[int, Distinctions]:
             told[track] = Distinctions(np.arange(2), is_complete=True)
             continue
         for channel in (c for c in channels if any(readings_in(plan, c, target.query))):
-            own = distinctions(plan, channel, alone)
+            own = distinctions(plan, channel, one)
             other = told.get(track, own)
             told[track] = Distinctions(
                 refined(own.class_of, other.class_of), own.is_complete and other.is_complete

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from patternveil.consumer.observations import cells_of
 from patternveil.consumer.relevance import readings_in, released_name
 from patternveil.events.areas import Mask
-from patternveil.events.schema import Schema, columns_of
+from patternveil.events.schema import Schema
 from patternveil.events.values import as_numbers, as_text
 from patternveil.privacy.domains import domain_of
 from patternveil.privacy.plan import Channel, Plan
@@ -43,9 +44,7 @@ def representative(is_member: Mask) -> int:
 
 
 def distinctions(plan: Plan, channel: Channel, targets: Targets) -> Distinctions:
-    domain = domain_of(plan, channel.attribute)
-    names = columns_of(channel.attribute, plan.attributes[channel.attribute])
-    cells = dict(zip(names, domain.decode(np.arange(domain.size)), strict=True))
+    domain, cells = domain_of(plan, channel.attribute), cells_of(plan, channel.attribute)
     class_of, is_complete = np.zeros(domain.size, dtype=np.int64), True
     for query in (target.query for target in targets.values()):
         in_channel = {id(reading.column) for reading in readings_in(plan, channel, query)}

@@ -11,18 +11,17 @@ import polars as pl
 
 from patternveil.consumer.decoder import Decoder
 from patternveil.consumer.guesses import guessed_stream
-from patternveil.consumer.observations import Observer
+from patternveil.consumer.observations import Observer, released_pieces
+from patternveil.consumer.relevance import alone
 from patternveil.engine.matcher import Matcher
 from patternveil.engine.watermark import Reorderer
 from patternveil.errors import InputError
-from patternveil.events.datasets import Events, rows_of
+from patternveil.events.datasets import Events
 from patternveil.events.durations import from_micros, parse_duration
-from patternveil.events.frames import FrameLike, as_events, with_instants
-from patternveil.events.ordering import in_time_order
+from patternveil.events.frames import FrameLike, as_events
 from patternveil.events.sources import Progress
 from patternveil.events.times import parse_instant
 from patternveil.privacy.release import END_OF_TIME
-from patternveil.query.targets import Targets
 
 STATE_VERSION = 1
 
@@ -42,7 +41,7 @@ class DecodingMatcher:
         allowed = None if lateness is None else parse_duration(lateness)
         self._reorderer = Reorderer(self._stream.time, allowed)
         self._observer, self._filters = Observer(decoder.plan), decoder.filters()
-        self._matchers = {name: Matcher(self._alone(name)) for name in decoder.targets}
+        self._matchers = {name: Matcher(alone(decoder.targets, name)) for name in decoder.targets}
         self._no_events = self._events(pl.DataFrame(schema=dict.fromkeys(self._columns, pl.String)))
         self._output = Matcher(decoder.targets).finish().columns
         self.late_events = 0
@@ -71,9 +70,6 @@ class DecodingMatcher:
     def finish(self) -> pl.DataFrame:
         """End the stream, and get the remaining matches."""
         return self._decide(is_end=True)
-
-    def _alone(self, name: str) -> Targets:
-        return Targets(self._decoder.targets.schema, {name: self._decoder.targets[name]})
 
     def _events(self, frame: FrameLike) -> pl.DataFrame:
         return as_events(frame, self._stream, self._columns)
@@ -147,16 +143,16 @@ class DecodingMatcher:
         if self._observer.slots:
             self._observer.slots.resume(state["slots"])
         for number, name in enumerate(self._matchers):
-            self._matchers[name] = Matcher.restore(self._alone(name), parts[f"matcher/{number}"])
+            own = alone(self._decoder.targets, name)
+            self._matchers[name] = Matcher.restore(own, parts[f"matcher/{number}"])
 
 
 def decode_files(
     decoder: Decoder, events: Events, *, progress: Progress | None = None
 ) -> Iterator[pl.DataFrame]:
     """The matches in released files of any size and order, in at least one frame."""
-    stream, matcher = decoder.plan.stream.of_release, DecodingMatcher(decoder)
-    rows = rows_of(events, stream, decoder.plan.event_schema.columns, progress)
-    for piece in in_time_order((with_instants(each, stream) for each in rows), stream.time):
+    matcher = DecodingMatcher(decoder)
+    for piece in released_pieces(decoder.plan, events, progress):
         yield matcher.push(piece)
     yield matcher.finish()
 

@@ -17,13 +17,12 @@ import numpy as np
 import polars as pl
 
 from patternveil.consumer.indicators import Indicators
-from patternveil.consumer.observations import Observed, Observer
+from patternveil.consumer.observations import Observed, Observer, released_pieces
 from patternveil.consumer.relevance import check_released, readings_in
 from patternveil.errors import InputError
-from patternveil.events.datasets import Events, rows_of
+from patternveil.events.datasets import Events
 from patternveil.events.durations import parse_duration
-from patternveil.events.frames import subjects_of, with_instants
-from patternveil.events.ordering import in_time_order
+from patternveil.events.frames import subjects_of
 from patternveil.events.sources import Progress
 from patternveil.events.times import INSTANT
 from patternveil.privacy.plan import Plan
@@ -57,12 +56,10 @@ def estimate(
     if (length := None if every is None else parse_duration(every)) == 0:
         raise InputError("a period must be longer than 0.")
     counters = [_Counter(plan, targets, target, length, subjects) for target in targets.values()]
-    stream, observer = plan.stream.of_release, Observer(plan)
-    rows = rows_of(released, stream, plan.event_schema.columns, progress)
-    ordered = in_time_order((with_instants(each, stream) for each in rows), stream.time)
+    observer, ordered = Observer(plan), released_pieces(plan, released, progress)
     for piece, following in pairwise(chain(ordered, [None])):
         assert piece is not None
-        clock = END_OF_TIME if following is None else piece[stream.time].to_physical()[-1]
+        clock = END_OF_TIME if following is None else piece[plan.stream.time].to_physical()[-1]
         observed = observer.observe(piece, clock)
         for counter in counters:
             counter.add(observed)

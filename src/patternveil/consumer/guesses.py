@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from patternveil.consumer.models import Model
-from patternveil.consumer.observations import Observed, Sequence
+from patternveil.consumer.observations import Observed, Sequence, cells_of
 from patternveil.events.areas import Floats
-from patternveil.events.schema import Number, columns_of
-from patternveil.privacy.domains import NO_GROUP, domain_of
+from patternveil.events.schema import Number
+from patternveil.privacy.domains import domain_of
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.presence import with_slot_events
 from patternveil.privacy.tables import BLANK, Codes
@@ -72,14 +72,13 @@ def stream_with(plan: Plan, observed: Observed, codes: Mapping[int, Codes]) -> p
         if channel.kind is not None:
             present.append(codes.get(track, released.codes) == 1)
         elif track in codes:
-            domain = domain_of(plan, channel.attribute)
-            is_noisy = (released.codes == BLANK) | (domain.group_of[released.codes] != NO_GROUP)
+            is_noisy = released.is_noisy(domain_of(plan, channel.attribute))
             everywhere = np.full(events.height, BLANK)
             everywhere[released.rows[is_noisy]] = codes[track][is_noisy]
-            names = columns_of(channel.attribute, plan.attributes[channel.attribute])
+            guessed = cells_of(plan, channel.attribute, np.maximum(everywhere, 0))
             events = events.with_columns(
                 cells.zip_with(pl.Series(everywhere != BLANK), events[name]).alias(name)
-                for name, cells in zip(names, domain.decode(np.maximum(everywhere, 0)), strict=True)
+                for name, cells in guessed.items()
             )
     if observed.slots is None:
         return events

@@ -8,13 +8,12 @@ import polars as pl
 
 from patternveil.consumer.detections import with_numbers_read
 from patternveil.consumer.likelihood import output_chances
-from patternveil.consumer.observations import Observed, groups_of, tracks_of
-from patternveil.consumer.relevance import released_name
+from patternveil.consumer.observations import Observed, cells_of, groups_of, tracks_of
+from patternveil.consumer.relevance import alone, released_name
 from patternveil.consumer.unbiasing import unbiased
 from patternveil.errors import InputError
 from patternveil.events.areas import Floats, Mask
-from patternveil.events.schema import columns_of
-from patternveil.privacy.domains import NO_GROUP, domain_of
+from patternveil.privacy.domains import domain_of
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.tables import BLANK
 from patternveil.query import syntax as s
@@ -28,7 +27,7 @@ class Indicators:
 
     def __init__(self, plan: Plan, targets: Targets, target: Target) -> None:
         self._plan, self._target, self._schema = plan, target, target.query.schema
-        self._alone = Targets(targets.schema, {target.name: target})
+        self._alone = alone(targets, target.name)
         self._tracks = {
             plan.channels[track].attribute: track
             for track in tracks_of(plan)
@@ -85,12 +84,10 @@ class Indicators:
         self, observed: Observed, variables: frozenset[str], attribute: str, matters: Mask
     ) -> Floats:
         plan, track = self._plan, self._tracks[attribute]
-        domain, released = domain_of(plan, attribute), observed.sequences[track]
-        names = columns_of(attribute, plan.attributes[attribute])
-        values = pl.DataFrame(dict(zip(names, domain.decode(np.arange(domain.size)), strict=True)))
+        values, released = pl.DataFrame(cells_of(plan, attribute)), observed.sequences[track]
         test = self.holds(values, variables, attribute).astype(np.float64)
         estimates = self.holds(observed.events, variables, attribute).astype(np.float64)
-        is_noisy = (released.codes == BLANK) | (domain.group_of[released.codes] != NO_GROUP)
+        is_noisy = released.is_noisy(domain_of(plan, attribute))
         for order, channel in enumerate(tracks_of(plan)[track]):
             chosen = is_noisy & (released.channels == order) & matters[released.rows]
             if chosen.any():

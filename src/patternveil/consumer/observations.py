@@ -4,15 +4,21 @@ A track is what the decoder follows through time: an attribute's true value, or 
 kind really happened. It is named by the first of its channels.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from patternveil.events.frames import subjects_of, with_origin
+from patternveil.events.areas import Mask
+from patternveil.events.datasets import Events, rows_of
+from patternveil.events.frames import subjects_of, with_instants, with_origin
+from patternveil.events.ordering import in_time_order
 from patternveil.events.schema import LINE, columns_of
-from patternveil.privacy.domains import domain_of
+from patternveil.events.sources import Progress
+from patternveil.privacy.domains import NO_GROUP, Domain, domain_of
 from patternveil.privacy.findings import Findings
+from patternveil.privacy.noise import in_drawing_order
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.randomness import coded_subjects
 from patternveil.privacy.screening import HIDDEN_KIND, Screen, code_column, scope_column
@@ -22,13 +28,24 @@ from patternveil.privacy.tables import BLANK, Codes
 
 def tracks_of(plan: Plan) -> dict[int, list[int]]:
     """Each track's channels, the one that takes a shared row first."""
-    grouped: dict[tuple[str, str | None], list[int]] = {}
-    for number, channel in enumerate(plan.channels):
-        grouped.setdefault((channel.attribute, channel.kind), []).append(number)
-    return {
-        own[0]: sorted(own, key=lambda number: plan.channels[number].certificate)
-        for own in grouped.values()
-    }
+    tracks = dict.fromkeys((channel.attribute, channel.kind) for channel in plan.channels)
+    return {min(own): own for own in (in_drawing_order(plan, *track) for track in tracks)}
+
+
+def cells_of(plan: Plan, attribute: str, codes: Codes | None = None) -> dict[str, pl.Series]:
+    """The attribute's columns for these codes, or for its whole domain."""
+    domain, names = domain_of(plan, attribute), columns_of(attribute, plan.attributes[attribute])
+    cells = domain.decode(np.arange(domain.size) if codes is None else codes)
+    return dict(zip(names, cells, strict=True))
+
+
+def released_pieces(
+    plan: Plan, events: Events, progress: Progress | None
+) -> Iterator[pl.DataFrame]:
+    """Released events of any size and order, as an Observer takes them."""
+    stream = plan.stream.of_release
+    rows = rows_of(events, stream, plan.event_schema.columns, progress)
+    return in_time_order((with_instants(each, stream) for each in rows), stream.time)
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,11 @@ class Sequence:
     times: Codes
     codes: Codes
     channels: Codes
+
+    def is_noisy(self, domain: Domain) -> Mask:
+        """The rows that were not released exactly."""
+        is_noisy: Mask = (self.codes == BLANK) | (domain.group_of[self.codes] != NO_GROUP)
+        return is_noisy
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,10 @@ def released_name(plan: Plan, column: str) -> str | None:
     return next((name for name in plan.event_schema.columns if fold(name) == fold(column)), None)
 
 
+def alone(targets: Targets, name: str) -> Targets:
+    return Targets(targets.schema, {name: targets[name]})
+
+
 def check_released(plan: Plan, targets: Targets) -> None:
     for name, target in targets.items():
         for column in (*targets.stream.key_columns, *target.query.columns):

@@ -18,6 +18,7 @@ from patternveil.consumer.detections import (
 )
 from patternveil.consumer.fitting import observed_whole
 from patternveil.consumer.guesses import guessed_stream
+from patternveil.consumer.observations import cells_of
 from patternveil.events.areas import Mask
 from patternveil.events.frames import subjects_of
 from patternveil.events.schema import columns_of
@@ -71,7 +72,10 @@ class Judge:
 
     def f1_of_codes(self, codes: Mapping[str, Codes]) -> float:
         """When these attributes of the events have other values."""
-        return self.f1(self.events.with_columns(**self._cells(codes)))
+        events = self.events
+        for attribute, own in codes.items():
+            events = events.with_columns(**cells_of(self.plan, attribute, own))
+        return self.f1(events)
 
     def f1_of_labels(self, labels: Mask) -> float:
         """When each target is detected at just these events."""
@@ -89,13 +93,6 @@ class Judge:
         stream = self.plan.stream
         return self.events.select(subject=subjects_of(stream), end=stream.time)
 
-    def _cells(self, codes: Mapping[str, Codes]) -> dict[str, pl.Series]:
-        cells: dict[str, pl.Series] = {}
-        for name, own in codes.items():
-            columns = columns_of(name, self.plan.attributes[name])
-            cells.update(zip(columns, domain_of(self.plan, name).decode(own), strict=True))
-        return cells
-
     def _f1(self, found: pl.DataFrame) -> float:
         return pooled(agreements(self.truth, found, self.targets), self.targets).f1
 
@@ -111,7 +108,7 @@ class BlockJudge(Judge):
         (self.attribute,), stream = plan.attributes, plan.stream
         assert stream.subject and len(targets) == 1
         blocks = np.arange(domain_of(plan, self.attribute).size)
-        centres = pl.DataFrame(self._cells({self.attribute: blocks})).with_columns(
+        centres = pl.DataFrame(cells_of(plan, self.attribute)).with_columns(
             pl.Series(stream.subject, blocks).cast(pl.String),
             pl.lit(events[stream.time][0]).alias(stream.time),
         )

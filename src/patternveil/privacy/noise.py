@@ -38,6 +38,12 @@ def keyed(key: Key) -> Source:
     return source
 
 
+def in_drawing_order(plan: Plan, attribute: str, kind: str | None = None) -> list[int]:
+    """An attribute's channels. A row is drawn by the first whose scope holds it."""
+    own = [n for n, c in enumerate(plan.channels) if (c.attribute, c.kind) == (attribute, kind)]
+    return sorted(own, key=lambda number: plan.channels[number].certificate)
+
+
 @dataclass(frozen=True)
 class _Draw:
     channel: int
@@ -50,10 +56,9 @@ class ValueNoise:
         self._attribute = attribute
         self._columns = columns_of(attribute, plan.attributes[attribute])
         self._domain = domain_of(plan, attribute)
-        channels = [(n, c) for n, c in enumerate(plan.channels) if c.attribute == attribute]
         self._draws = [
-            _Draw(number, channel.tables, source(plan, channel))
-            for number, channel in sorted(channels, key=lambda entry: entry[1].certificate)
+            _Draw(number, plan.channels[number].tables, source(plan, plan.channels[number]))
+            for number in in_drawing_order(plan, attribute)
         ]
 
     def columns(self, events: pl.DataFrame, identities: Identities) -> list[pl.Series]:

@@ -20,6 +20,7 @@ _STYLES = {
     "uniform-stacked": ("#d55e00", "-", "x"),
     "stepwise-transparent": ("#009e73", "-", "^"),
     "stepwise-opaque": ("#8fd175", "-", "v"),
+    "classes-only": ("#b8860b", "-", "p"),
     "tuned": ("#e69f00", "-", "D"),
     "tuned-decoded": ("#d55e00", "-", "*"),
     "bd": ("#000000", "--", "+"),

@@ -23,7 +23,7 @@ from patternveil.privacy.protector import Protector
 from patternveil.query.targets import Targets
 
 PAPERS = ("uniform-transparent", "uniform-opaque", "stepwise-transparent", "stepwise-opaque")
-METHODS = (*PAPERS, "tuned", "tuned-decoded", "floor")
+METHODS = (*PAPERS, "classes-only", "tuned", "tuned-decoded", "floor")
 STACKED = "uniform-stacked"
 
 
@@ -79,6 +79,8 @@ class PlannedMethods:
         return find_floor(self._scenario.blank, self._rehearsal).plan
 
     def _new_planner(self, method: str) -> Planner:
+        if method == "classes-only":
+            return Planner(self._scenario.policy, self._scenario.targets)
         name, _, setting = method.partition("-")
         limit = self._time_limit if name == "stepwise" else math.inf
         make = partial(Planner, self._scenario.policy, method=name, time_limit=limit)

@@ -1,12 +1,14 @@
 import math
 from datetime import UTC, datetime
 
+import numpy as np
 import polars as pl
 import pytest
 
-from patternveil.events.areas import Area
+from patternveil.events.areas import Area, distance_metres
 from patternveil.events.schema import Location, Number, Schema, Stream, Text
 from patternveil.query.checks import check_condition
+from patternveil.query.numeric import haversine
 from patternveil.query.parser import parse_expression
 from patternveil.query.printing import format_expression
 from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
@@ -107,3 +109,9 @@ def test_row_local_terms_of_a_definition():
     terms = conjuncts(parse_expression("x > 1 AND (A.x < 9 AND B.x > 2) AND (PREV(x) > 1 OR s)"))
     assert [is_row_local(term, "A") for term in terms] == [T, T, F, F]
     assert format_expression(without_variables(terms[1])) == "x < 9"
+
+
+def test_a_circle_and_the_distance_function_measure_alike():
+    points = np.random.default_rng(0).uniform(-1, 1, (4, 500)) * [[180], [90], [180], [90]]
+    metres = pl.select(distance_metres(*(pl.lit(pl.Series(each)) for each in points))).to_series()
+    assert metres.to_numpy() == pytest.approx(haversine(*points), rel=1e-12)

@@ -11,7 +11,7 @@ from patternveil.engine.codebook import Codebook
 from patternveil.engine.loop.layout import FIRST_VALUE, GAP, NULL, Op
 from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery, columns_read
-from patternveil.query.reads import Pointer, Read, single_row, without_reads
+from patternveil.query.pointers import Pointer, Read, single_row, without_reads
 from patternveil.query.rows import to_polars
 from patternveil.query.syntax import Type
 
@@ -141,11 +141,8 @@ class Assembler:
                 return self._applied(_BY_SYMBOL[symbol], left, right)
             case s.And(operands) | s.Or(operands):
                 return self._folded(Op.AND if isinstance(node, s.And) else Op.OR, operands)
-            case s.Between(operand, low, high):
-                ends = [s.Comparison(">=", operand, low), s.Comparison("<=", operand, high)]
-                return self._folded(Op.AND, ends)
-            case s.In(operand, options):
-                return self._folded(Op.OR, [s.Comparison("=", operand, each) for each in options])
+            case s.In() | s.Between():
+                return self.value(node.as_comparisons())
             case s.Case(conditions, results, otherwise):
                 branches = [part for pair in zip(conditions, results, strict=True) for part in pair]
                 return self._applied([Op.CHOOSE] * len(results), *branches, otherwise)

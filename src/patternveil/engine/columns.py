@@ -11,26 +11,26 @@ from patternveil.errors import InputError
 from patternveil.events.frames import (
     FrameLike,
     as_rows,
+    cells_named,
     find_columns,
     no_time_error,
     place,
     wanted_columns,
     with_origin,
 )
-from patternveil.events.schema import FILE, LINE, PADDING, Category, fold
+from patternveil.events.schema import FILE, LINE, PADDING, Category
 from patternveil.events.times import INSTANT, parse_instant
 from patternveil.events.values import (
     advice_on_marks,
     as_numbers,
     as_text,
+    as_truths,
     category_codes,
     cell_text,
     plain,
 )
 from patternveil.query.syntax import Type
 from patternveil.query.targets import Targets
-
-_TRUTHS = {"true": True, "false": False, "1": True, "0": False}
 
 
 class Columns:
@@ -105,9 +105,8 @@ class Columns:
         columns.append(
             pl.Series(stream.time, np.array([parse_instant(time, stream)])).cast(INSTANT)
         )
-        by_fold = dict(zip(map(fold, names), cells, strict=True))
-        for name in self._types:
-            cell = plain(event[name] if name in event else by_fold.get(fold(name)))
+        for name, given in cells_named(self._types, event).items():
+            cell = plain(given)
             if not isinstance(cell, float | bool) and not (type(cell) is int and abs(cell) < 2**63):
                 text = _storable_text(cell)
                 cell = None if not text or text in stream.missing else text
@@ -135,7 +134,7 @@ class Columns:
             attribute = self._schema.attributes.get(name)
             text = as_text(cells)
             return _as_declared(text, attribute) if isinstance(attribute, Category) else text
-        typed = as_numbers(cells, self._stream) if wanted is Type.NUMBER else _as_truths(cells)
+        typed = as_numbers(cells, self._stream) if wanted is Type.NUMBER else as_truths(cells)
         if typed.null_count() > cells.null_count():
             self._refuse_unreadable(events, name, typed)
         return typed
@@ -181,10 +180,3 @@ def _as_declared(text: pl.Series, category: Category) -> pl.Series:
         return text
     declared = pl.Series(text.name, category.values).gather(category_codes(text, category))
     return declared.zip_with(declared.is_not_null(), text)
-
-
-def _as_truths(cells: pl.Series) -> pl.Series:
-    if cells.dtype == pl.Boolean:
-        return cells
-    words = as_text(cells).str.strip_chars(PADDING).str.to_lowercase()
-    return words.replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)

@@ -43,8 +43,8 @@ class Matcher:
     ROWS PER MATCH; then the MEASURES. Each frame of them is sorted by start, target and subject.
 
     `lateness` is how far an event may lag behind the latest one pushed before it. With None, only
-    `advance` moves the watermark. Late events are counted, and handed to `on_late`. Passing either
-    limit raises a MatchError. `match` may run in several threads at once; the rest may not.
+    `advance` moves the watermark. Late events are counted, and handed to `on_late`. Exceeding
+    either limit raises a MatchError. `match` may run in several threads at once; the rest may not.
     """
 
     def __init__(

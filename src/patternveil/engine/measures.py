@@ -10,7 +10,7 @@ from patternveil.events.values import as_text
 from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery
 from patternveil.query.functions import CALENDAR
-from patternveil.query.reads import Read, with_reads
+from patternveil.query.pointers import Read, with_reads
 from patternveil.query.rows import to_polars, to_time
 from patternveil.query.syntax import Type
 

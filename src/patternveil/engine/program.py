@@ -17,7 +17,7 @@ from patternveil.query.automaton import (
     variables_at,
 )
 from patternveil.query.checks import CheckedQuery, columns_read
-from patternveil.query.reads import CURRENT_ROW, Read, single_row, without_reads
+from patternveil.query.pointers import CURRENT_ROW, Read, single_row, without_reads
 from patternveil.query.rows import conjuncts, to_polars
 from patternveil.query.syntax import Type
 

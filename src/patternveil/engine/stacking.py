@@ -10,7 +10,10 @@ _NUMBERS = {pl.Int64(), pl.Float64()}
 
 
 def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """One frame. Where the frames store a column in unlike types, it becomes Float64 or text."""
+    """One frame. Where the frames store a column in unlike types, it becomes Float64 or text.
+
+    This is for typed frames. Raw rows take `events.ordering.joined`, which loses no digit.
+    """
     if len(frames) == 1:
         return frames[0]
     for name, *dtypes in zip(frames[0].columns, *(each.dtypes for each in frames), strict=True):

@@ -11,7 +11,7 @@ _FEW_ROWS = 100
 
 
 def quick_instants(cells: pl.Series, stream: Stream) -> pl.Series:
-    """The same as `as_instants`, which cannot use Numba."""
+    """The same as `as_instants`, which may not load Numba. A test holds the two equal."""
     is_plain = cells.dtype == pl.String and not (stream.time_format or cells.has_nulls())
     if is_plain and len(cells) > _FEW_ROWS and _read(cells.head(1)) is not None:
         times = _read(cells)

@@ -32,7 +32,7 @@ Box = Annotated[tuple[Longitude, Latitude, Longitude, Latitude], AfterValidator(
 
 
 def distance_metres(lon_a: pl.Expr, lat_a: pl.Expr, lon_b: pl.Expr, lat_b: pl.Expr) -> pl.Expr:
-    """Great-circle distance, by the haversine formula."""
+    """`query.numeric.haversine` as a Polars expression. A test holds the two equal."""
     north = ((lat_b - lat_a).radians() / 2).sin() ** 2
     east = ((lon_b - lon_a).radians() / 2).sin() ** 2
     haversine = north + lat_a.radians().cos() * lat_b.radians().cos() * east
@@ -114,7 +114,7 @@ class Area(Section):
             crossings = [
                 latitude.is_between(min(y1, y2), max(y1, y2), closed="left")
                 & (longitude < x1 + (latitude - y1) * ((x2 - x1) / (y2 - y1)))
-                for (x1, y1), (x2, y2) in self._edges
+                for (x1, y1), (x2, y2) in self.edges
                 if y1 != y2
             ]
             return pl.sum_horizontal(pl.lit(0), *crossings) % 2 == 1
@@ -123,7 +123,7 @@ class Area(Section):
         return distance_metres(longitude, latitude, center_lon, center_lat) <= self.radius
 
     @property
-    def _edges(self) -> list[tuple[Point, Point]]:
+    def edges(self) -> list[tuple[Point, Point]]:
         corners = self.polygon or ()
         return list(zip(corners, (*corners[1:], *corners[:1]), strict=True))
 
@@ -160,7 +160,7 @@ class Area(Section):
             probe_y = np.clip(self.center[1], y - half_height, y + half_height)
         holds_probe = self.contains(pl.lit(pl.Series(probe_x)), pl.lit(pl.Series(probe_y)))
         touched = pl.select(holds_probe).to_series().to_numpy().astype(bool)
-        for (x1, y1), (x2, y2) in self._edges:
+        for (x1, y1), (x2, y2) in self.edges:
             off_line = np.abs((x - x1) * (y2 - y1) - (y - y1) * (x2 - x1))
             straddles = off_line <= half_width * abs(y2 - y1) + half_height * abs(x2 - x1)
             touched |= straddles & meets(min(x1, x2), min(y1, y2), max(x1, x2), max(y1, y2))

@@ -39,7 +39,7 @@ def parse_duration(duration: object) -> int:
             length = Fraction(sum(Fraction(count) * UNIT_LENGTHS[unit] for count, unit in parts))
     if length.denominator != 1 or not 0 <= length <= MAX_DURATION:
         raise InputError(
-            f"{duration!r} is not a duration between a microsecond and a thousand years. "
+            f"{duration!r} is not a duration in whole microseconds, up to a thousand years. "
             'Write it like "30s", "10m", "2h" or "1d".'
         )
     return int(length)

@@ -1,6 +1,7 @@
 """Frames of events: chosen columns, text subjects, UTC times, and each row's origin."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ from patternveil.events.values import as_text, cell_text
 FrameLike = Any
 
 _RECORDS_PER_PIECE = 100_000
+_folded = lru_cache(maxsize=4096)(fold)
 
 
 def wanted_columns(stream: Stream, columns: Iterable[str]) -> list[str]:
@@ -37,6 +39,12 @@ def find_columns(wanted: Sequence[str], present: Sequence[str], source: str) -> 
             )
         positions.append(found[0])
     return positions
+
+
+def cells_named(wanted: Iterable[str], event: Mapping[str, Any]) -> dict[str, Any]:
+    """One event's wanted cells, None where it has none. As for columns, an exact name wins."""
+    by_fold = {_folded(key): cell for key, cell in event.items()}
+    return {name: event.get(name, by_fold.get(_folded(name))) for name in wanted}
 
 
 def with_origin(rows: pl.DataFrame, file: str | None, first_line: int) -> pl.DataFrame:

@@ -5,18 +5,16 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import find_columns, with_origin
+from patternveil.events.frames import cells_named, find_columns, with_origin
 from patternveil.events.schema import LINE, Stream, fold
 from patternveil.events.sources import CUT_OFF, UnfinishedLine
 
 _LONGEST_INTEGER = 18
-_folded = lru_cache(maxsize=4096)(fold)
 
 
 def read_json_lines(
@@ -61,8 +59,7 @@ def _read_carefully(block: bytes, name: str, line: int, wanted: Sequence[str]) -
     """Polars still makes the text of each value, so that a line reads alike on both ways."""
     numbers, lines = [], []
     for number, event in objects_of(block, name, line):
-        by_fold = {_folded(key): value for key, value in event.items()}
-        chosen = {key: event.get(key, by_fold.get(_folded(key))) for key in wanted}
+        chosen = cells_named(wanted, event)
         numbers.append(number)
         lines.append(json.dumps(chosen, ensure_ascii=False).encode(errors="replace"))
     rows = pl.read_ndjson(b"\n".join([*lines, b"{}"]), schema=dict.fromkeys(wanted, pl.String))

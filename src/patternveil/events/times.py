@@ -13,6 +13,7 @@ from patternveil.events.durations import to_micros
 from patternveil.events.schema import DAY_NUMBERS, EPOCH_UNITS, PADDING, Stream
 from patternveil.events.timeformats import fitting_formats
 from patternveil.events.values import as_numbers, as_text, cell_text
+from patternveil.events.writing import ISO_8601
 
 INSTANT = pl.Datetime("us", "UTC")
 
@@ -169,7 +170,7 @@ def _readers(stream: Stream) -> Iterator[_Reader]:
     if "%" in declared:
         yield partial(_from_format, time_format=declared, stream=stream)
         # Released events are in ISO 8601 whatever the raw files hold.
-        yield partial(_from_format, time_format="%Y-%m-%dT%H:%M:%S%.fZ", stream=stream)
+        yield partial(_from_format, time_format=ISO_8601, stream=stream)
         return
     for time_format in _ISO_FORMATS:
         yield partial(_from_format, time_format=time_format, stream=stream)

@@ -1,4 +1,4 @@
-"""Raw cells as numbers, text and categories: for whole columns, and alike for single values."""
+"""Raw cells as numbers, truths, text and categories: for columns, and alike for single values."""
 
 import math
 import re
@@ -54,6 +54,15 @@ def as_number(cell: object, stream: Stream) -> float | None:
     if stream.decimal == ",":
         text = text.replace(",", ".", 1)
     return float(text) if text.isascii() and _NUMBER.fullmatch(text) else None
+
+
+def as_truths(cells: pl.Series) -> pl.Series:
+    """Booleans from true and false in any letter case, or from 1 and 0; otherwise null."""
+    if cells.dtype == pl.Boolean:
+        return cells
+    truths = {text: digit == "1" for word, digit in _TRUTHS.items() for text in (word, digit)}
+    words = as_text(cells).str.strip_chars(PADDING).str.to_lowercase()
+    return words.replace_strict(truths, default=None, return_dtype=pl.Boolean)
 
 
 def _grouping(thousands: str) -> tuple[str, str]:

@@ -7,8 +7,8 @@ from xml.parsers import expat
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import find_columns, in_pieces
-from patternveil.events.schema import Stream, fold
+from patternveil.events.frames import cells_named, find_columns, in_pieces
+from patternveil.events.schema import Stream
 from patternveil.events.sources import MAX_LINE_BYTES
 
 MAX_DEPTH = 100
@@ -24,13 +24,10 @@ def read_xes(
     if (first := next(events, None)) is None:
         return
     find_columns(stream.key_columns, list(first[1]), f"{name}, line {first[0]}")
-    folds = [fold(key) for key in wanted]
-
-    def record(line: int, cells: dict[str, str]) -> list[str | int | None]:
-        by_fold = {fold(key): value for key, value in cells.items()}
-        return [*(cells.get(k, by_fold.get(f)) for k, f in zip(wanted, folds, strict=True)), line]
-
-    yield from in_pieces((record(*event) for event in chain([first], events)), wanted, name)
+    records = (
+        [*cells_named(wanted, cells).values(), line] for line, cells in chain([first], events)
+    )
+    yield from in_pieces(records, wanted, name)
 
 
 def events_of(chunks: Iterator[bytes], name: str) -> Iterator[Event]:

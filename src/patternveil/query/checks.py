@@ -9,7 +9,8 @@ from typing import TypeVar
 from patternveil.events.schema import Location, Schema, columns_of
 from patternveil.query import syntax as s
 from patternveil.query.automaton import build_automaton
-from patternveil.query.reads import aggregates_in, check_loop_can_compute, with_reads
+from patternveil.query.pointers import aggregates_in, check_loop_can_compute, with_reads
+from patternveil.query.rows import is_row_local
 from patternveil.query.structure import check_structure, variables_of
 from patternveil.query.syntax import Type
 from patternveil.query.typecheck import Typer
@@ -119,11 +120,8 @@ def _check_compilable(query: CheckedQuery) -> None:
 
 def check_condition(condition: s.Expression, schema: Schema) -> s.Expression:
     """Check a lone condition on one row, such as the scope of a channel."""
-    for node in s.walk(condition):
-        if isinstance(node, s.Navigation | s.Aggregate | s.Classifier | s.MatchNumber) or (
-            isinstance(node, s.Column) and node.variable is not None
-        ):
-            raise node.error("this condition is about one event, so it cannot refer to a match.")
+    if not is_row_local(condition):
+        raise condition.error("this condition is about one event, so it cannot refer to a match.")
     typer = Typer(schema)
     return _settled(typer, lambda: typer.typed(condition, Type.BOOLEAN))[0]
 

@@ -6,6 +6,7 @@ such as a division by zero, is NULL. Times and durations are computed as floats,
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,8 +51,7 @@ def is_row_local(expression: s.Expression, variable: str | None = None) -> bool:
 def without_variables(expression: s.Expression) -> s.Expression:
     """A row-local expression with `A.x` written as `x`, so that it can stand alone."""
     if isinstance(expression, s.Column):
-        place: dict[str, Any] = {"line": expression.line, "column": expression.column}
-        return s.Column(expression.name, type=expression.type, **place)
+        return replace(expression, variable=None)
     return s.map_children(expression, without_variables)
 
 

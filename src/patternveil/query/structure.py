@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from patternveil.errors import suggestion
-from patternveil.events.schema import fold
+from patternveil.events.schema import fold, is_usable_name
 from patternveil.query import syntax as s
 
 MAX_VARIABLES = 60
@@ -42,7 +42,7 @@ def check_structure(query: s.Query) -> s.Query:
     _refuse_repeats(((each.name, each) for each in query.measures), "names two measures")
     for measure in query.measures:
         name = fold(measure.name)
-        if name in OUTPUT_COLUMNS or not name or name.startswith(("__", "^", "*")):
+        if name in OUTPUT_COLUMNS or not is_usable_name(name):
             raise measure.error(f"the name {measure.name!r} is reserved. Rename the measure.")
         _check_functions(measure.expression)
     for definition in query.definitions:

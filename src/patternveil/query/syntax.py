@@ -112,12 +112,19 @@ class In(Expression):
     operand: Expression
     options: tuple[Expression, ...]
 
+    def as_comparisons(self) -> Or:
+        return Or(tuple(Comparison("=", self.operand, option) for option in self.options))
+
 
 @dataclass(frozen=True)
 class Between(Expression):
     operand: Expression
     low: Expression
     high: Expression
+
+    def as_comparisons(self) -> And:
+        operand = self.operand
+        return And((Comparison(">=", operand, self.low), Comparison("<=", operand, self.high)))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from patternveil.errors import suggestion
-from patternveil.events.schema import Category, Location, Number, Schema, columns_of, fold
+from patternveil.events.schema import (
+    Category,
+    Location,
+    Number,
+    Schema,
+    columns_of,
+    fold,
+    is_usable_name,
+)
 from patternveil.query import syntax as s
 from patternveil.query.functions import AGGREGATES, ARITHMETIC, NAVIGATIONS, SCALARS
 from patternveil.query.literals import instant_of, regex_of
@@ -56,7 +64,7 @@ class Typer:
             if self.schema.closed:
                 advice = suggestion(node.name, self.types)
                 raise node.error(f"{node.name!r} is no declared column. {advice}")
-            if not fold(node.name) or node.name.startswith(("__", "^")) or node.name == "*":
+            if not is_usable_name(node.name):
                 raise node.error(f"{node.name!r} cannot name a column. Rename the column.")
             self._spellings[fold(node.name)] = node.name
             self.types[node.name] = None

@@ -20,7 +20,7 @@ from patternveil.query.flink.exclusion import exclude_each_other
 from patternveil.query.flink.scope import Scope, variables_read
 from patternveil.query.flink.spelling import InexpressibleError
 from patternveil.query.flink.steps import Step
-from patternveil.query.reads import Read
+from patternveil.query.pointers import Read
 
 
 class Choices:

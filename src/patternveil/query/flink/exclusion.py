@@ -18,11 +18,8 @@ def exclude_each_other(query: CheckedQuery, one: str, other: str) -> bool:
         match node:
             case s.Not(operand):
                 return plain(operand, not negated)
-            case s.In(operand, options):
-                return plain(s.Or(tuple(s.Comparison("=", operand, o) for o in options)), negated)
-            case s.Between(operand, low, high):
-                ends = s.Comparison(">=", operand, low), s.Comparison("<=", operand, high)
-                return plain(s.And(ends), negated)
+            case s.In() | s.Between():
+                return plain(node.as_comparisons(), negated)
             case s.And(operands) | s.Or(operands):
                 joined = s.And if isinstance(node, s.And) != negated else s.Or
                 return joined(tuple(plain(each, negated) for each in operands))

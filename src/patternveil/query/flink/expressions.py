@@ -17,7 +17,7 @@ from patternveil.query.flink.spelling import (
 )
 from patternveil.query.functions import CALENDAR
 from patternveil.query.literals import instant_of, regex_of
-from patternveil.query.reads import CURRENT_ROW, Read
+from patternveil.query.pointers import CURRENT_ROW, Read
 from patternveil.query.rows import coordinates
 from patternveil.query.syntax import Type
 
@@ -70,11 +70,8 @@ class Writer:
                 return self.sql(s.Or(tuple(map(s.IsNull, coordinates(operand, self._schema)))))
             case s.IsNull(operand):
                 return f"({self.sql(operand)} IS NULL)"
-            case s.In(operand, options):
-                return self.sql(s.Or(tuple(s.Comparison("=", operand, each) for each in options)))
-            case s.Between(operand, low, high):
-                ends = s.Comparison(">=", operand, low), s.Comparison("<=", operand, high)
-                return self.sql(s.And(ends))
+            case s.In() | s.Between():
+                return self.sql(node.as_comparisons())
             case s.Like(operand):
                 # Flink's LIKE has escapes of its own, and Java's $ also stands before a newline.
                 regex = regex_of(node).removesuffix("$") + r"\z"

@@ -28,11 +28,11 @@ def _inside(area: Area, x: str, y: str) -> str:
     if area.box:
         west, south, east, north = area.box
         return f"{_from_up_to(x, west, east)} AND {_from_up_to(y, south, north)}"
-    if corners := area.polygon:
+    if area.polygon:
         crossings = [
             f"CASE WHEN {_from_up_to(y, min(y1, y2), max(y1, y2))} AND {x} < {number(x1)} + "
             f"({y} - {number(y1)}) * {number((x2 - x1) / (y2 - y1))} THEN 1 ELSE 0 END"
-            for (x1, y1), (x2, y2) in zip(corners, (*corners[1:], corners[0]), strict=True)
+            for (x1, y1), (x2, y2) in area.edges
             if y1 != y2
         ]
         return f"MOD({chained('+', crossings or ['0'])}, 2) = 1"

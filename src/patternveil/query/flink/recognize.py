@@ -12,7 +12,7 @@ from patternveil.query.flink.scope import Scope
 from patternveil.query.flink.spelling import MICROS, InexpressibleError, interval, quoted, text
 from patternveil.query.flink.steps import Step, fewest_rows, steps_of
 from patternveil.query.literals import instant_of
-from patternveil.query.reads import Pointer, with_reads
+from patternveil.query.pointers import Pointer, with_reads
 from patternveil.query.syntax import Type
 from patternveil.query.targets import Target
 

@@ -7,7 +7,7 @@ from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery
 from patternveil.query.flink.spelling import InexpressibleError
 from patternveil.query.flink.steps import Step, fewest_rows
-from patternveil.query.reads import Pointer, Read
+from patternveil.query.pointers import Pointer, Read
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ _PREAMBLE = """\
 
 @dataclass(frozen=True)
 class FlinkScript:
-    """`refusals` gives the reason for each target that is left out. If all are, it is empty."""
+    """`refusals` says why each target is left out. If all are, there are no statements."""
 
     statements: tuple[str, ...]
     refusals: Mapping[str, str]

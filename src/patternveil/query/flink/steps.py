@@ -88,8 +88,6 @@ def _parts(node: s.Pattern) -> list[Step]:
             if not all(rows):
                 raise InexpressibleError("Flink has no alternation, except between single rows.")
             return [Step(tuple(dict.fromkeys(name for row in rows for name in row)))]
-        case s.Repetition(maximum=0):
-            return []
         case s.Repetition(body, minimum, maximum, greedy):
             if variables := _single_row(body):
                 return [Step(variables, minimum, maximum, greedy)]

@@ -21,6 +21,17 @@ class QueryError(InputError):
         return f"line {self.line}, column {self.column}: {self.cause}"
 
 
+class MissingColumnError(InputError):
+    """A file or frame lacks a column. Whoever asked for it may know why, and add to the message."""
+
+    def __init__(self, message: str, name: str) -> None:
+        super().__init__(message, name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class PlanError(InputError):
     """A plan is damaged, or spends more than a budget allows."""
 

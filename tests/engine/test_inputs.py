@@ -144,6 +144,38 @@ def test_an_untyped_column_is_passed_on_as_it_is_stored(values):
     assert matches["v"].equals(frame["v"].head(1), check_dtypes=True)
 
 
+@pytest.mark.parametrize(
+    ("condition", "is_advised"),
+    [
+        ('kind = "a"', True),
+        ("kind IN ('b', a)", True),
+        ("IF(kind = 'b', a, 'c') = kind", True),
+        ("a = 'b'", False),
+        ("kind = A.a", False),
+        ("A.a = a", False),
+        ("LENGTH(kind) = a", False),
+    ],
+)
+def test_a_missing_column_that_could_be_text_gets_advice_on_quotes(tmp_path, condition, is_advised):
+    targets, frame = targets_of(f"PATTERN (A) DEFINE A AS {condition}"), events("ab")
+    frame.write_csv(tmp_path / "events.csv")
+    for find in (
+        lambda: Matcher(targets).match(frame),
+        lambda: Matcher(targets).push(frame.lazy()),
+        lambda: list(match_files(targets, tmp_path / "events.csv")),
+    ):
+        with pytest.raises(InputError, match="there is no column 'a'") as raised:
+            find()
+        assert str(raised.value).endswith("put it in single quotes: 'a'.") == is_advised
+
+
+@pytest.mark.parametrize("convert", [pl.DataFrame.clone, pl.DataFrame.lazy])
+def test_bytes_can_be_missing_as_text_can(convert):
+    frame = convert(events("...", x=[b"", b"NA", b"up"]))
+    matches = match("PATTERN (A) DEFINE A AS x IS NULL", frame, stream='missing = ["NA"]')
+    assert spans(matches) == [(0, 0), (1, 1)]
+
+
 def test_a_row_with_no_time_is_named():
     with pytest.raises(InputError, match=r"row 2: the time \(time\) is blank"):
         match("PATTERN (A)", events("..").with_columns(time=pl.Series(["2024-05-17", None])))

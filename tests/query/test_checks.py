@@ -60,6 +60,7 @@ def test_a_location_is_read_as_its_two_columns():
     ("condition", "cause"),
     [
         ("valeu > 1", "no declared column. Did you mean 'Value'"),
+        ('kind = "ICU"', "no declared column.* put it in single quotes: 'ICU'"),
         ("kind = 'Lactat'", "no value of 'Kind'. Did you mean 'Lactate'"),
         ("kind NOT IN ('ICU', 'IUC')", "no value of 'Kind'"),
         ("LAST(A.kind) <> 'x'", "no value of 'Kind'"),

@@ -30,13 +30,14 @@ from patternveil.events.values import (
     plain,
 )
 from patternveil.query.syntax import Type
-from patternveil.query.targets import Targets
+from patternveil.query.targets import Targets, advising_on_quotes
 
 
 class Columns:
     """Makes *typed* frames: the time, the subject as it came, and each column that is read."""
 
     def __init__(self, targets: Targets) -> None:
+        self._targets = targets
         self._schema = targets.schema
         self._stream = targets.stream
         queries = [target.query for target in targets.values()]
@@ -47,11 +48,13 @@ class Columns:
     def of_frame(self, frame: FrameLike, enums: Container[str] = ()) -> pl.DataFrame:
         """The columns named in `enums` may stay Enums."""
         if not isinstance(frame, pl.DataFrame):
-            return self.of_rows(as_rows(frame, self._stream, self._types))
+            with advising_on_quotes(self._targets):
+                return self.of_rows(as_rows(frame, self._stream, self._types))
         # As `as_rows`, but it rewrites no column without need. Subjects are tidied once they are
         # grouped, when there are far fewer of them.
         wanted = wanted_columns(self._stream, self._types)
-        positions = find_columns(wanted, frame.columns, "the frame")
+        with advising_on_quotes(self._targets):
+            positions = find_columns(wanted, frame.columns, "the frame")
         columns = [
             frame.to_series(at).alias(name) for name, at in zip(wanted, positions, strict=True)
         ]
@@ -126,7 +129,7 @@ class Columns:
 
     def _typed(self, events: pl.DataFrame, name: str) -> pl.Series:
         cells, wanted = events[name], self._types[name]
-        if cells.dtype in (pl.Categorical, pl.Enum):
+        if cells.dtype in (pl.Categorical, pl.Enum, pl.Binary):
             cells = self._nulled(as_text(cells))
         if name in self._untyped:
             return _as_stored(cells)

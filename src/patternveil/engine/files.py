@@ -29,7 +29,7 @@ from patternveil.engine.threads import fetched_ahead, mapped_ahead
 from patternveil.events.ordering import in_time_order
 from patternveil.events.reading import read_rows
 from patternveil.events.sources import STANDARD_STREAM, Progress
-from patternveil.query.targets import Targets
+from patternveil.query.targets import Targets, advising_on_quotes
 
 # With no watermark nothing idle can be freed. Beyond this, sorting is the way to bound memory.
 MAX_UNTIMED_PARTITIONS = 200_000
@@ -70,7 +70,7 @@ def match_files(
         pieces = _pieces(compiled, names, targets.columns, meter, in_background=can_read_again)
         try:
             # All outputs are read before the first is yielded, so none is ever yielded twice.
-            with closing(pieces):
+            with closing(pieces), advising_on_quotes(targets):
                 yield from _sorted(_outputs(compiled, pieces, assumption))
             return
         except _WrongAssumptionError as error:

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from patternveil.errors import InputError, suggestion
+from patternveil.errors import InputError, MissingColumnError, suggestion
 from patternveil.events.formats import format_of
 from patternveil.events.schema import FILE, LINE, PADDING, Stream, fold
 from patternveil.events.times import as_instants, why_no_time
@@ -32,7 +32,8 @@ def find_columns(wanted: Sequence[str], present: Sequence[str], source: str) -> 
             at for at, other in enumerate(present) if fold(other) == fold(name)
         ]
         if not found:
-            raise InputError(f"{source}: there is no column {name!r}. {suggestion(name, present)}")
+            message = f"{source}: there is no column {name!r}. {suggestion(name, present)}"
+            raise MissingColumnError(message, name)
         if len(found) > 1:
             raise InputError(
                 f"{source}: {len(found)} columns are named {name!r}. Rename all but one."

@@ -1,18 +1,20 @@
 """The targets file: the patterns that a consumer wants to find."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
 from patternveil.documents import Document, Section, StrPath
+from patternveil.errors import InputError, MissingColumnError
 from patternveil.events.areas import Area
 from patternveil.events.durations import Duration
 from patternveil.events.schema import Attribute, ColumnName, Schema, Stream, fold
 from patternveil.query.checks import CheckedQuery, check_queries
 from patternveil.query.parser import parse_query
+from patternveil.query.quoting import quoting_advice
 from patternveil.query.syntax import Type
 
 LARGEST_LIMIT = 2_000_000_000
@@ -131,6 +133,18 @@ class Targets(Mapping[str, Target]):
 
     def __repr__(self) -> str:
         return f"<Targets {', '.join(self)}>"
+
+
+@contextmanager
+def advising_on_quotes(targets: Targets) -> Iterator[None]:
+    """For reading the targets' columns: only the events can show that a name is no column."""
+    try:
+        yield
+    except MissingColumnError as error:
+        if error.name in targets.schema.columns:
+            raise
+        queries = (target.query.syntax for target in targets.values())
+        raise InputError(f"{error}{quoting_advice(error.name, queries)}") from None
 
 
 def _overlaid(inherited: Mapping[str, Any], declared: Mapping[str, Any]) -> dict[str, Any]:

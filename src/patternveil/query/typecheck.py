@@ -16,6 +16,7 @@ from patternveil.events.schema import (
 from patternveil.query import syntax as s
 from patternveil.query.functions import AGGREGATES, ARITHMETIC, NAVIGATIONS, SCALARS
 from patternveil.query.literals import instant_of, regex_of
+from patternveil.query.quoting import quoting_advice
 from patternveil.query.syntax import Expression, Type
 
 _MEASURABLE = (Type.NUMBER, Type.DURATION)
@@ -53,9 +54,11 @@ class Typer:
         if schema.stream.subject:
             self.types[schema.stream.subject] = Type.TEXT
         self._declared = set(self.types)
+        self._expression: Expression = s.Literal(None)
         self._spellings = {fold(name): name for name in self.types}
 
     def typed(self, node: Expression, wanted: Type | None = None) -> Expression:
+        self._expression = node
         node = self._inferred(node)
         return self._as(node, wanted) if wanted else node
 
@@ -63,6 +66,7 @@ class Typer:
         if fold(node.name) not in self._spellings:
             if self.schema.closed:
                 advice = suggestion(node.name, self.types)
+                advice += quoting_advice(node.name, [self._expression])
                 raise node.error(f"{node.name!r} is no declared column. {advice}")
             if not is_usable_name(node.name):
                 raise node.error(f"{node.name!r} cannot name a column. Rename the column.")

@@ -19,13 +19,14 @@ from patternveil.events.frames import as_rows
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.release import END_OF_TIME
 from patternveil.runtime import kafka, mqtt_source, tailing
+from patternveil.runtime.context import Context
 from patternveil.runtime.gate import REPEATED, Gate
+from patternveil.runtime.jobs import Job
 from patternveil.runtime.messages import Envelope
 from patternveil.runtime.protecting import ProtectFlow
 from patternveil.runtime.rejects import LATE, RejectFile
 from patternveil.runtime.settings import Settings, now
-from patternveil.runtime.sources import Context
-from patternveil.runtime.state import Job, open_state
+from patternveil.runtime.state import open_state
 from tests.policies import KEY, WARD, even_plan, ward_events
 
 PLAN = even_plan(WARD)

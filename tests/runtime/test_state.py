@@ -13,7 +13,7 @@ import pytest
 from benchmarks import live_rig as rig
 from patternveil import InputError
 from patternveil.runtime import sinks, tailing
-from patternveil.runtime.state import Job
+from patternveil.runtime.jobs import Job
 from tests.policies import even_plan
 
 PROTECT = "protect plan.json raw.csv --key key --state s -o out.csv"

@@ -10,6 +10,7 @@ from urllib.parse import parse_qsl
 
 from patternveil.documents import read_text
 from patternveil.errors import InputError, suggestion
+from patternveil.runtime.disk import refuse_if_shared
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "kafka": 9092, "kafkas": 9093}
 _URL = re.compile(r"(?P<scheme>\w+)://(?P<hosts>[^/?]*)/?(?P<topic>[^?]*)\??(?P<query>.*)", re.S)
@@ -97,8 +98,7 @@ class Credentials:
 
 def _read_tables(file: Path) -> dict[str, dict[str, str]]:
     text = read_text(file)
-    if os.name == "posix" and file.stat().st_mode & 0o077:
-        raise InputError(f"{file}: other users have access to these secrets. Run chmod 600 on it.")
+    refuse_if_shared(file, "these secrets")
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from patternveil.events.sources import STANDARD_STREAM
 from patternveil.runtime.addresses import Address, is_broker
+from patternveil.runtime.context import Context
+from patternveil.runtime.jobs import Parts
 from patternveil.runtime.sinks import FileSink, Sink
-from patternveil.runtime.sources import Batch, Context, Reading, Source
-from patternveil.runtime.state import Parts
+from patternveil.runtime.sources import Batch, Reading, Source
 
 
 def full_name(name: str) -> str:

@@ -13,9 +13,10 @@ from patternveil.errors import InputError
 from patternveil.events.frames import in_pieces
 from patternveil.events.schema import fold
 from patternveil.events.values import cell_text
+from patternveil.runtime.context import Context
 from patternveil.runtime.messages import Message, opened
 from patternveil.runtime.records import checked
-from patternveil.runtime.sources import Batch, Context, Reading
+from patternveil.runtime.sources import Batch, Reading
 
 # Beyond this many, messages that follow a gap are left to be sent again.
 MOST_HELD = 10_000

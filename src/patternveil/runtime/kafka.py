@@ -8,9 +8,10 @@ from typing import Any
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
 from patternveil.runtime.addresses import Address, Credentials
+from patternveil.runtime.context import Context
 from patternveil.runtime.inbox import Inbox
 from patternveil.runtime.sinks import BrokerSink
-from patternveil.runtime.sources import Batch, Context, Reading
+from patternveil.runtime.sources import Batch, Reading
 
 with needing_extra("kafka"):
     from confluent_kafka import (

@@ -15,14 +15,16 @@ from patternveil.events.durations import from_micros
 from patternveil.events.sources import Progress
 from patternveil.privacy.release import END_OF_TIME
 from patternveil.privacy.snapshot import plan_fingerprint
+from patternveil.runtime.context import Context
 from patternveil.runtime.driving import LEFT_OPEN, digest_of, drive, running, send_finite
 from patternveil.runtime.endpoints import Inputs, full_name, open_sink
+from patternveil.runtime.jobs import Job, Parts
 from patternveil.runtime.recipes import AnyMatcher, Recipe
 from patternveil.runtime.rejects import LATE
 from patternveil.runtime.settings import Settings, now
 from patternveil.runtime.sinks import Step
-from patternveil.runtime.sources import Batch, Context, Reading, with_times
-from patternveil.runtime.state import Job, Parts, open_state
+from patternveil.runtime.sources import Batch, Reading, with_times
+from patternveil.runtime.state import open_state
 
 TAG = "producer"
 _OTHER_PLAN = "it was released under another plan than --decode undoes. Run a consumer per plan."

@@ -11,7 +11,7 @@ from typing import Any
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
 from patternveil.runtime.addresses import Address, Credentials
-from patternveil.runtime.sources import Context
+from patternveil.runtime.context import Context
 
 with needing_extra("mqtt"):
     from paho.mqtt.client import Client, MQTTv5

@@ -9,6 +9,7 @@ from typing import Any
 from patternveil.errors import InputError
 from patternveil.extras import needing_extra
 from patternveil.runtime.addresses import Address
+from patternveil.runtime.context import Context
 from patternveil.runtime.mqtt_connection import (
     PARTING_SECONDS,
     POLL_SECONDS,
@@ -17,7 +18,6 @@ from patternveil.runtime.mqtt_connection import (
 )
 from patternveil.runtime.records import json_object
 from patternveil.runtime.sinks import BrokerSink
-from patternveil.runtime.sources import Context
 
 with needing_extra("mqtt"):
     from paho.mqtt.client import Client, MQTTMessage

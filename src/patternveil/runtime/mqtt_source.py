@@ -12,6 +12,7 @@ from typing import Any
 
 from patternveil.extras import needing_extra
 from patternveil.runtime.addresses import Address
+from patternveil.runtime.context import Context
 from patternveil.runtime.inbox import Inbox
 from patternveil.runtime.mqtt_connection import (
     MOST_UNACKNOWLEDGED,
@@ -22,7 +23,7 @@ from patternveil.runtime.mqtt_connection import (
     Connection,
     properties_of,
 )
-from patternveil.runtime.sources import FLOOD, Batch, Context, Reading
+from patternveil.runtime.sources import FLOOD, Batch, Reading
 
 with needing_extra("mqtt"):
     from paho.mqtt.client import Client, MQTTMessage

@@ -17,14 +17,15 @@ from patternveil.privacy.protector import Protector
 from patternveil.privacy.release import END_OF_TIME
 from patternveil.privacy.snapshot import key_fingerprint, plan_fingerprint
 from patternveil.runtime.addresses import is_broker
+from patternveil.runtime.context import Context
 from patternveil.runtime.driving import LEFT_OPEN, digest_of, drive, running, send_finite
 from patternveil.runtime.endpoints import Inputs, open_sink
 from patternveil.runtime.gate import Gate
+from patternveil.runtime.jobs import Parts
 from patternveil.runtime.ledger import Ledger
 from patternveil.runtime.settings import Settings, now
 from patternveil.runtime.sinks import Step
-from patternveil.runtime.sources import FLOOD, Batch, Context, Reading, with_times
-from patternveil.runtime.state import Parts
+from patternveil.runtime.sources import FLOOD, Batch, Reading, with_times
 
 _CLOCK_MESSAGE_SECONDS = 1.0
 

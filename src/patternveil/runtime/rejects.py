@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from patternveil.errors import InputError
 from patternveil.events.frames import place
 from patternveil.events.schema import FILE, LINE
+from patternveil.runtime.disk import refuse_if_shared
 from patternveil.runtime.settings import Note
 
 VERSION = 1
@@ -49,10 +49,8 @@ class RejectFile:
         self.count = 0
         # A path that cannot be written is found now, and not at the first bad record.
         self._write("")
-        if path and path.is_file() and os.name == "posix" and path.stat().st_mode & 0o077:
-            raise InputError(
-                f"{path}: other users have access to these raw records. Run chmod 600 on it."
-            )
+        if path and path.is_file():
+            refuse_if_shared(path, "these raw records")
 
     def flush(self) -> None:
         if not self.pending:

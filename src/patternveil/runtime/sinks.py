@@ -12,9 +12,9 @@ import polars as pl
 from patternveil.errors import InputError
 from patternveil.events.sources import STANDARD_STREAM
 from patternveil.events.writing import json_lines, output_format, write_csv
+from patternveil.runtime.context import Context
+from patternveil.runtime.disk import sync_folder
 from patternveil.runtime.messages import Envelope
-from patternveil.runtime.sources import Context
-from patternveil.runtime.state import sync_folder
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """What all live inputs have in common."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,25 +8,11 @@ import polars as pl
 from patternveil.events.frames import wanted_columns
 from patternveil.events.schema import Stream
 from patternveil.events.times import as_instants
-from patternveil.runtime.metrics import Metrics
-from patternveil.runtime.rejects import RejectFile, Rejects
-from patternveil.runtime.settings import Settings, now
-from patternveil.runtime.state import Job
+from patternveil.runtime.rejects import Rejects
+from patternveil.runtime.settings import now
 
 # So many events in one step hint that more are queued, which the wall clock must not overtake.
 FLOOD = 100
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the parts of one run share. `resources` are closed when it ends."""
-
-    settings: Settings
-    job: Job
-    rejects: RejectFile
-    metrics: Metrics
-    resources: ExitStack
-    is_stopping: Callable[[], bool]
 
 
 @dataclass(frozen=True)

@@ -22,14 +22,15 @@ from patternveil.errors import InputError
 from patternveil.extras import needing_extra
 from patternveil.files import write_text
 from patternveil.privacy.findings import Findings
+from patternveil.runtime.context import Context
 from patternveil.runtime.driving import LEFT_OPEN
+from patternveil.runtime.jobs import Parts
 from patternveil.runtime.sinks import Step
-from patternveil.runtime.sources import Context
 from patternveil.runtime.spark.batch import frames_in, in_output_order
 from patternveil.runtime.spark.session import bucket_count, spark_session
 from patternveil.runtime.spark.tasks import Tasks
 from patternveil.runtime.spark.work import Work
-from patternveil.runtime.state import Parts, damaged
+from patternveil.runtime.state import damaged
 
 with needing_extra("spark"):
     import pandas  # type: ignore[import-untyped]

@@ -13,7 +13,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -21,16 +21,12 @@ from typing import IO, Any
 from benchmarks import live_rig as rig
 from benchmarks.environments import machine
 from benchmarks.live_kills import overhearing
+from benchmarks.tables import print_table
 
 PROTECT = "protect plan.json --key key"
 BROKER = "allow_anonymous true\nmax_queued_messages 1000000\nset_tcp_nodelay true"
 EVENTS_PER_SECOND = 200
 _PIECE = 250_000
-
-
-def table(title: str, *rows: Sequence[str]) -> None:
-    lines = [rows[0], ["---", *["---:"] * (len(rows[0]) - 1)], *rows[1:]]
-    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
 
 
 def csv_pieces(count: int, first: int = 0) -> Iterator[bytes]:
@@ -77,10 +73,10 @@ def pipes_beside_batch(folder: Path, count: int) -> None:
         found.add(tuple(sorted((folder / "m.csv").read_text().splitlines())))
     assert len(found) == 1, "the paths must find the same matches"
     batch = next(iter(rates.values()))
-    table(
+    print_table(
         f"From {count:,} raw events to matches, start-up excluded, best of two",
         ("Path", "Events/s", "Share of batch"),
-        *((name, f"{rate:,.0f}", f"{rate / batch:.2f}") for name, rate in rates.items()),
+        ((name, f"{rate:,.0f}", f"{rate / batch:.2f}") for name, rate in rates.items()),
     )
 
 
@@ -154,11 +150,13 @@ def mqtt_beside_bare(folder: Path, broker: rig.Mosquitto, count: int) -> None:
     bare = count / (time.perf_counter() - start)
     for client in clients:
         client.join()
-    table(
+    print_table(
         f"{count:,} events through Mosquitto at QoS 1, one to a message",
         ("Path", "Events/s", "Share of bare"),
-        ("bare Paho publisher and subscriber", f"{bare:,.0f}", "1.00"),
-        ("protect and match, both with --state", f"{ours:,.0f}", f"{ours / bare:.2f}"),
+        [
+            ("bare Paho publisher and subscriber", f"{bare:,.0f}", "1.00"),
+            ("protect and match, both with --state", f"{ours:,.0f}", f"{ours / bare:.2f}"),
+        ],
     )
 
 
@@ -206,7 +204,7 @@ def memory(folder: Path, count: int) -> None:
         raw.close()
         matcher.wait()
     heading = ("After events", "protect, MiB", "match, MiB", "protect's state, MiB")
-    table("Resident memory over pipes, both with --state", heading, *rows)
+    print_table("Resident memory over pipes, both with --state", heading, rows)
 
 
 def main() -> None:
@@ -227,10 +225,10 @@ def main() -> None:
             memory(folder, given.long)
         if given.seconds:
             (folder / "targets.toml").write_text(rig.TARGETS + rig.EVERY_EVENT)
-            table(
+            print_table(
                 f"From raw event to match at {EVENTS_PER_SECOND} events/s, both with --state",
                 ("Path", "p50, ms", "p99, ms"),
-                *(
+                (
                     (
                         f"{path}, --tick {tick}",
                         *delays(folder, link, f"--tick {tick}", given.seconds),

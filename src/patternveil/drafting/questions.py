@@ -46,10 +46,10 @@ class Question:
         return "\n\n".join([*areas, own])
 
 
-def _slot(declarations: Declarations, column: str) -> int | None:
-    """A hidden event is released at the end of its slot, so only the slot can be asked for."""
-    presence = declarations.presence
-    return presence.slot if presence and column == declarations.kind_column else None
+def _presence(declarations: Declarations, column: str) -> tuple[tuple[str, ...], int | None]:
+    """A column's hidden kinds and their slot, which is the finest time that can be asked for."""
+    presence = declarations.presence if column == declarations.kind_column else None
+    return (presence.hidden_kinds, presence.slot) if presence else ((), None)
 
 
 def probes(
@@ -60,11 +60,10 @@ def probes(
         for limit in dict.fromkeys(threshold(sample.numbers[name], share) for share in (0.5, 0.9)):
             yield Question(test := compared(name, ">", limit), query("A", A=test))
     for name in filter(columns.__contains__, sample.categories):
-        presence = declarations.presence if name == declarations.kind_column else None
-        hidden = presence.hidden_kinds if presence else ()
+        hidden, slot = _presence(declarations, name)
         for value in dict.fromkeys([*sample.commonest(name)[:MOST_PROBES], *hidden]):
             test = is_among(name, [value])
-            yield Question(test, query("A", A=test), resolution=_slot(declarations, name))
+            yield Question(test, query("A", A=test), resolution=slot)
     for own in (each for each in maps_of(sample) if each.name in columns):
         for rank, cell in enumerate(own.cells(own.visits, "events")["cell"][:MOST_PROBES], start=1):
             name = f"{own.name} in busiest cell {rank}"
@@ -94,14 +93,14 @@ def examples(sample: Sample, declarations: Declarations, noisy: Collection[str])
             name = f"{identifier(step['first'])}_then_{identifier(step['then'])}"
             add(name, query("A -> B", within, A=first, B=then), "One event, and later another.")
     for name in filter(noisy.__contains__, sample.categories):
-        presence = declarations.presence if name == declarations.kind_column else None
-        for value in presence.hidden_kinds[:1] if presence else sample.commonest(name)[-1:]:
+        hidden, slot = _presence(declarations, name)
+        for value in hidden[:1] or sample.commonest(name)[-1:]:
             single = query("A", A=is_among(name, [value]))
             add(
                 identifier(f"{name} {value}") or "value",
                 single,
                 "One event, which gets noise.",
-                _slot(declarations, name),
+                slot,
             )
     numbers = sorted(sample.numbers, key=lambda name: name not in noisy)
     for name in numbers[:1]:

@@ -1,1 +1,1 @@
-"""Judging a release: scores, the floor, and what the plan does and does not hide."""
+"""Judging a release: its scores and floor, what its plan hides, the audit and the report."""

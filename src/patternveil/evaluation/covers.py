@@ -59,6 +59,13 @@ def what_is_hidden(policy: Policy, pattern: str) -> Hides:
     return judge.of_pattern(judge.query.syntax.pattern)
 
 
+def every_value(policy: Policy, attribute: str) -> pl.DataFrame:
+    """A row for each code of a protected attribute's domain, in the attribute's columns."""
+    domain = policy.domains[attribute]
+    columns = columns_of(attribute, policy.schema.attributes[attribute])
+    return pl.DataFrame(dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True)))
+
+
 def _needing_all(verdicts: Iterable[Hides]) -> Hides:
     """One part that can be denied is enough."""
     return min(verdicts, key=list(Hides).index, default=Hides.NOTHING)
@@ -171,10 +178,7 @@ class _Judge:
         if isinstance(area, s.InArea) and isinstance(domain, LocationDomain):
             touching = domain.cells_touching(schema.areas[area.area])
             return np.isin(np.arange(domain.size), touching, invert=area is not term)
-        columns = columns_of(name, schema.attributes[name])
-        values = pl.DataFrame(
-            dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True))
-        )
+        values = every_value(self._policy, name)
         if isinstance(domain, NumberDomain):
             nearby = (pl.col(name) + share * domain.step for share in (0, -0.499, 0.499))
             values = pl.concat(values.select(each.clip(domain.low, domain.high)) for each in nearby)

@@ -86,15 +86,18 @@ def check_fit(policy: Policy, plan: Plan) -> None:
             )
 
 
+def costliest_occurrence(plan: Plan, pattern: str) -> list[tuple[int, Channel]]:
+    """The channels that it reads, each with its number of events."""
+    occurrences = (
+        [(count, channel) for count, channel in zip(counts, plan.channels, strict=True) if count]
+        for counts in plan.budgets[pattern].occurrences
+    )
+    return max(occurrences, key=lambda own: sum(n * channel.certificate for n, channel in own))
+
+
 def _pattern(policy: Policy, plan: Plan, name: str) -> str:
     private, epsilon = policy.patterns[name], plan.certificates[name]
-    costliest = max(
-        plan.budgets[name].occurrences,
-        key=lambda counts: sum(
-            n * c.certificate for n, c in zip(counts, plan.channels, strict=True)
-        ),
-    )
-    reads = [f"{n} × {channel}" for n, channel in zip(costliest, plan.channels, strict=True) if n]
+    reads = [f"{count} × {channel}" for count, channel in costliest_occurrence(plan, name)]
     factor = f"{math.exp(epsilon):.3g}" if epsilon < 700 else "an unlimited number of"
     sentences = [
         f"{name}, at ε = {epsilon:.4g} of a budget of {plan.budgets[name].epsilon:g}.",

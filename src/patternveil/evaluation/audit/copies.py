@@ -7,6 +7,7 @@ import polars as pl
 
 from patternveil.evaluation.audit.cases import folds_of
 from patternveil.evaluation.audit.features import numbers_if_possible
+from patternveil.evaluation.audit.patterns import private_tests
 from patternveil.evaluation.audit.results import Remark
 from patternveil.evaluation.audit.rows import is_hidden
 from patternveil.events.areas import Mask
@@ -16,8 +17,6 @@ from patternveil.privacy.domains import NO_GROUP
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.scopes import Scope
 from patternveil.privacy.tables import Codes
-from patternveil.query.readings import columns_in, row_terms
-from patternveil.query.rows import to_polars
 
 _BANDS = 8
 _FEWEST_MISSES = 20
@@ -67,10 +66,8 @@ def _facts(policy: Policy, events: pl.DataFrame, name: str) -> Iterator[pl.Serie
     for cells in events.select(columns):
         is_fine = cells.dtype.is_numeric() and cells.n_unique() > _BANDS
         yield cells.rank("min").cast(pl.Int64) * _BANDS // (len(cells) + 1) if is_fine else cells
-    for query in (each.query for each in policy.patterns.values()):
-        for term in (term for each in query.variables for term in row_terms(query, each)):
-            if columns_in(term) <= {name, *columns}:
-                yield events.select(to_polars(term, policy.schema).fill_null(False)).to_series()
+    for test in private_tests(policy, name):
+        yield events.select(test).to_series()
 
 
 def _errors_removed(fact: pl.Series, cells: pl.Series, groups: Codes, is_seen: Mask) -> float:

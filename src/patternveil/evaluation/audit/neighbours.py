@@ -7,8 +7,9 @@ import polars as pl
 
 from patternveil.consumer.likelihood import class_chances
 from patternveil.engine.matcher import Matcher
-from patternveil.evaluation.audit.patterns import as_target, spelling
+from patternveil.evaluation.audit.patterns import as_target, private_tests, spelling
 from patternveil.evaluation.audit.rows import RowMaker, is_hidden, only_open_slots
+from patternveil.evaluation.covers import every_value
 from patternveil.events.schema import columns_of
 from patternveil.events.times import INSTANT
 from patternveil.planning.policy import Policy
@@ -123,15 +124,9 @@ class Neighbours:
 
     def _across_tests(self, name: str) -> list[tuple[int, int]]:
         """For each test that a private pattern makes, a value that passes and one that fails."""
-        domain, columns = self._policy.domains[name], columns_of(name, self._plan.attributes[name])
-        queries = (each.query for each in self._policy.patterns.values())
-        terms = (term for q in queries for each in q.variables for term in row_terms(q, each))
-        values = pl.DataFrame(
-            dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True))
-        )
+        domain, values = self._policy.domains[name], every_value(self._policy, name)
         moves = []
-        for term in (term for term in terms if columns_in(term) <= {name, *columns}):
-            test = to_polars(term, self._policy.schema).fill_null(False)
+        for test in private_tests(self._policy, name):
             passes = values.select(test).to_series().to_numpy()
             if (own := next((g for g in domain.groups if np.ptp(passes[g] * 1)), None)) is not None:
                 moves.append((own[passes[own]][0], own[~passes[own]][0]))

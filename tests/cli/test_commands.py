@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -77,6 +78,12 @@ def test_the_demo_says_that_it_is_simulated_and_beats_its_floor(tmp_path):
     assert scores["f1"] > scores["floor"] + 0.2
 
 
+def test_the_demo_leaves_a_policy_of_the_users_own_alone(tmp_path):
+    (tmp_path / "policy.toml").write_text(SENSORS)
+    assert "would overwrite" in patternveil("demo", "--out", tmp_path, status=2).stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == [SENSORS]
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("commands")
@@ -117,6 +124,15 @@ def test_the_steps_one_by_one_and_through_pipes_give_what_run_gives(folder):
     assert scores.stdout == (folder / "out" / "score.json").read_text()
 
 
+def test_json_keeps_a_name_whatever_the_terminal_can_show(folder):
+    targets = (folder / "targets.toml").read_text().replace("high", r'"h\u00f8y \u03b5 \u009b"')
+    (folder / "named.toml").write_text(targets)
+    options = {"cwd": folder, "env": os.environ | {"PYTHONIOENCODING": "ascii"}}
+    done = patternveil("score", "named.toml", "raw.csv", "raw.csv", "--json", **options)
+    assert list(json.loads(done.stdout)["targets"]) == ["høy ε \x9b"]
+    assert "\x9b" not in done.stdout
+
+
 def test_bad_protected_values_show_on_stderr_alone(folder):
     rows = "".join(f"a,{n},{x},1,1,calm\n" for n, x in enumerate(["oops", "", "1e9", "NaN"]))
     (folder / "dirty.csv").write_text(f"who,at,x,y,z,mood\n{rows}")
@@ -145,6 +161,7 @@ def test_an_unmet_requirement_ends_with_status_1_and_a_plan_within_budget(folder
             "match broken.toml raw.csv -o new.csv",
             "broken.toml, line 3: target.high.query, line 1, column",
         ),
+        ("protect plan.json raw.csv -o new.csv --engine=", "choose embedded or spark"),
         ("plan policy.toml --epsilon nan -o new.csv", "ε must be a number"),
         (
             "run policy.toml targets.toml raw.csv --history raw.csv --out new.csv",

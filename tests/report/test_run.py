@@ -65,3 +65,15 @@ def test_a_target_that_asks_for_the_exact_time_of_a_hidden_kind_is_told_why_it_s
 
 def test_a_copy_of_the_input_as_history_is_warned_of(run):
     assert "the history is a copy" in run(HIGH, "--history", "b.csv", "--method", "uniform")
+
+
+def test_a_score_below_the_floor_is_said_with_its_mends_also_in_the_report(run, tmp_path):
+    # A constant finds all of this with few false alarms, and a coin toss only half.
+    common = 'query = "PATTERN (A) DEFINE A AS x > 0"'
+    said = run(common, "--epsilon", "0.01")
+    for text in (said, (tmp_path / "out/report.html").read_text("utf-8")):
+        assert ", below the floor of 0." in text
+        assert "Give --history" in text
+        assert "or add --decode, or raise ε." in text
+    said = run(HIGH, "--epsilon", "30")
+    assert "below the floor of" not in said + (tmp_path / "out/report.html").read_text("utf-8")

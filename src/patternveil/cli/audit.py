@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from patternveil.cli.console import say, say_table, say_wrapped, spinner, warn
+from patternveil.cli.console import say, say_json, say_table, say_wrapped, spinner, warn
 from patternveil.cli.options import PlanFile, PolicyFile
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def audit(
     with spinner("Auditing"):
         result = auditing.audit(policy, plan, history=history or None, trials=trials, seed=seed)
     if as_json:
-        say(result.to_json().rstrip())
+        say_json(result.to_json())
     else:
         _show(result)
     if history:

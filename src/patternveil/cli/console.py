@@ -32,6 +32,20 @@ def warn(text: str) -> None:
     print(_harmless(text, sys.stderr.encoding), file=sys.stderr)
 
 
+def write_document(output: str, text: str) -> None:
+    """To a file, or for - to standard output, in UTF-8. `say` may respell text, and this never."""
+    if output == "-":
+        sys.stdout.buffer.write(text.encode())
+    else:
+        from patternveil.files import write_text
+
+        write_text(output, text)
+
+
+def say_json(text: str) -> None:
+    write_document("-", _CONTROL.sub(lambda found: f"\\u{ord(found[0]):04x}", text))
+
+
 def say_wrapped(text: str) -> None:
     for number, line in enumerate(text.split("\n")):
         first, later = ("  ", "    ") if number else ("", "  ")

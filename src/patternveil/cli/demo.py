@@ -7,6 +7,7 @@ from typer import Option
 
 from patternveil.cli.console import say, spinner
 from patternveil.cli.run import release_and_score
+from patternveil.errors import InputError
 
 
 def demo(
@@ -19,9 +20,15 @@ def demo(
     from patternveil.experiments import fleet
     from patternveil.files import write_text
 
+    texts = {out / "policy.toml": fleet.POLICY, out / "targets.toml": fleet.TARGETS}
+    for path, text in texts.items():
+        if path.is_file() and path.read_bytes() != text.encode():
+            raise InputError(
+                f"{path}: the demo would overwrite this. Name another folder with --out."
+            )
     say(f"{fleet.TAXIS} simulated taxis drive for a day. Some take passengers to a hospital.\n")
-    write_text(out / "policy.toml", fleet.POLICY)
-    write_text(out / "targets.toml", fleet.TARGETS)
+    for path, text in texts.items():
+        write_text(path, text)
     write_frames([fleet.simulated_day(seed=1)], out / "taxis.csv")
     write_frames([fleet.simulated_day(seed=2)], out / "history.csv")
     policy = Policy.load(out / "policy.toml")

@@ -1,14 +1,13 @@
 """`patternveil export`."""
 
-import sys
 from enum import Enum
 from typing import Annotated
 
 import typer
 
-from patternveil.cli.console import warn
-from patternveil.cli.loading import load_targets
-from patternveil.cli.options import PlanOption, TargetsFile, refuse_overwriting
+from patternveil.cli.console import warn, write_document
+from patternveil.cli.loading import load_targets, refuse_overwriting
+from patternveil.cli.options import PlanOption, TargetsFile
 from patternveil.errors import InputError
 
 
@@ -28,7 +27,6 @@ def export(
 
     A target that Flink cannot express is named and left out, and the exit status is then 1.
     """
-    from patternveil.files import write_text
     from patternveil.query.flink.script import to_flink
 
     refuse_overwriting([output], [targets_file, plan_file])
@@ -37,10 +35,6 @@ def export(
         warn(f"{targets_file}: target {name!r} is left out: {reason}")
     if not script.statements:
         raise InputError(f"{targets_file}: Flink can express none of the targets.")
-    if output == "-":
-        # `say` would respell a column's name for a narrow terminal, and so change the script.
-        sys.stdout.buffer.write(str(script).encode())
-    else:
-        write_text(output, str(script))
+    write_document(output, str(script))
     if script.refusals:
         raise typer.Exit(1)

@@ -4,14 +4,15 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from patternveil.cli.console import say, spinner
-from patternveil.cli.options import Inputs
 
 
 def init(
-    inputs: Inputs,
+    inputs: Annotated[
+        list[str], Argument(metavar="INPUT...", help="CSV, JSON Lines, Parquet, xlsx or XES files.")
+    ],
     out: Annotated[
         Path, Option(metavar="DIR", help="The folder for policy.toml and targets.toml.")
     ] = Path(),

@@ -1,12 +1,14 @@
-"""Loading the files that commands are given."""
+"""The files that commands are given: loading them, and keeping them from harm."""
 
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from patternveil.errors import InputError
 
 if TYPE_CHECKING:
     from patternveil import Plan, Policy, Targets
@@ -45,3 +47,11 @@ def readable_twice(inputs: list[str]) -> Iterator[list[str]]:
                 ):
                     shutil.copyfileobj(pipe, copy)
         yield paths
+
+
+def refuse_overwriting(outputs: Iterable[str | Path], inputs: Iterable[str | Path | None]) -> None:
+    existing = [Path(output) for output in outputs if output != "-" and Path(output).is_file()]
+    for path in (Path(each) for each in inputs if each and existing):
+        for output in existing:
+            if path.exists() and output.samefile(path):
+                raise InputError(f"{output}: this is an input too. Name another output.")

@@ -6,6 +6,7 @@ from typer import Option
 
 from patternveil.cli import live_options as options
 from patternveil.cli.console import progress_bar, spinner
+from patternveil.cli.live_settings import settings_from
 from patternveil.cli.loading import load_targets, readable_twice
 from patternveil.cli.options import Decode, History, PlanOption, TargetsFile
 from patternveil.errors import InputError
@@ -54,7 +55,7 @@ def match(
     if merge and tag:
         raise InputError("a merged match has no one producer. Leave out --merge or --tag.")
     targets, plan = load_targets(targets_file, plan_file)
-    with options.settings_from(given, targets_file, plan_file, *(history or ())) as settings:
+    with settings_from(given, targets_file, plan_file, *(history or ())) as settings:
         if settings.master:
             from patternveil.documents import read_text
             from patternveil.runtime.spark.running import match_on_spark

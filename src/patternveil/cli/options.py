@@ -1,19 +1,18 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
-
-from patternveil.errors import InputError
 
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="The policy file.")]
 TargetsFile = Annotated[Path, Argument(metavar="TARGETS", help="The targets file.")]
 PlanFile = Annotated[Path, Argument(metavar="PLAN", help="The plan file.")]
 Inputs = Annotated[
     list[str],
-    Argument(metavar="INPUT...", help="CSV, JSON Lines or Parquet files; - is standard input."),
+    Argument(
+        metavar="INPUT...", help="CSV, JSON Lines, Parquet, xlsx or XES; - is standard input."
+    ),
 ]
 Output = Annotated[
     str,
@@ -52,13 +51,6 @@ Decode = Annotated[
     bool, Option("--decode", help="The consumer infers true values before it matches.")
 ]
 Epsilon = Annotated[
-    float | None, Option(metavar="E", help="The budget of every private pattern, for the policy's.")
+    float | None,
+    Option(metavar="E", help="Every private pattern's budget, in place of the policy's."),
 ]
-
-
-def refuse_overwriting(outputs: Iterable[str | Path], inputs: Iterable[str | Path | None]) -> None:
-    existing = [Path(output) for output in outputs if output != "-" and Path(output).is_file()]
-    for path in (Path(each) for each in inputs if each and existing):
-        for output in existing:
-            if path.exists() and output.samefile(path):
-                raise InputError(f"{output}: this is an input too. Name another output.")

@@ -1,22 +1,13 @@
 """`patternveil plan`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
 
-from patternveil.cli.console import spinner, warn
-from patternveil.cli.loading import load_policy
-from patternveil.cli.options import (
-    Decode,
-    Epsilon,
-    History,
-    KeyFile,
-    Method,
-    PolicyFile,
-    refuse_overwriting,
-)
+from patternveil.cli.console import spinner, warn, write_document
+from patternveil.cli.loading import load_policy, refuse_overwriting
+from patternveil.cli.options import Decode, Epsilon, History, KeyFile, Method, PolicyFile
 
 
 def plan(
@@ -90,10 +81,7 @@ def plan(
         )
         requirement = None if min_f1 is None else check_requirement(planner, min_f1)
         made = planner.plan()
-    if output == "-":
-        sys.stdout.buffer.write(made.to_json().encode())
-    else:
-        made.save(output)
+    write_document(output, made.to_json())
     for name, certificate in made.certificates.items():
         warn(f"{name}: certified at ε = {certificate:.4g} of {made.budgets[name].epsilon:g}")
     if private_history and share != "decoys" and (made.method != "uniform" or requirement):

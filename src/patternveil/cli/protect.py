@@ -6,6 +6,7 @@ from typer import Option
 
 from patternveil.cli import live_options as options
 from patternveil.cli.console import progress_bar, warn_of
+from patternveil.cli.live_settings import settings_from
 from patternveil.cli.options import KeyFile, PlanFile
 
 
@@ -46,7 +47,7 @@ def protect(
     from patternveil.runtime.protecting import run_protector
 
     plan, key_file = Plan.load(plan_file), key or default_key_path()
-    with options.settings_from(given, plan_file, key_file) as settings:
+    with settings_from(given, plan_file, key_file) as settings:
         secret = key_for(plan, key)
         if settings.master:
             from patternveil.runtime.spark.running import protect_on_spark

@@ -7,16 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from patternveil.cli.console import (
-    progress_bar,
-    say,
-    say_table,
-    say_wrapped,
-    spinner,
-    warn,
-    warn_of,
-)
-from patternveil.cli.loading import load_policy, readable_twice
+from patternveil.cli.console import progress_bar, say, spinner, warn, warn_of
+from patternveil.cli.loading import load_policy, readable_twice, refuse_overwriting
 from patternveil.cli.options import (
     Decode,
     Epsilon,
@@ -26,14 +18,12 @@ from patternveil.cli.options import (
     Method,
     PolicyFile,
     TargetsFile,
-    refuse_overwriting,
 )
+from patternveil.cli.summary import say_summary
 from patternveil.errors import InputError
 
 if TYPE_CHECKING:
     from patternveil import Key, Plan, Policy, Targets
-    from patternveil.evaluation.audit import Audit
-    from patternveil.evaluation.scores import Score
 
 OUTPUTS = ("plan.json", "protected.csv", "matches.csv", "score.json", "report.html")
 
@@ -59,7 +49,7 @@ def run(
     )
     policy = load_policy(policy_file, epsilon)
     targets = Targets.load(targets_file, inherit=policy.schema)
-    refuse_own_history(history, inputs)
+    _refuse_own_history(history, inputs)
     with readable_twice(inputs) as paths, readable_twice(history or []) as public:
         _warn_of_copies(public, paths)
         with spinner("Planning"):
@@ -71,7 +61,7 @@ def run(
         say("With public --history, the planner can also tune the budgets.")
 
 
-def refuse_own_history(history: list[str] | None, inputs: list[str]) -> None:
+def _refuse_own_history(history: list[str] | None, inputs: list[str]) -> None:
     public, raw = ({Path(each).resolve() for each in names} for names in (history or (), inputs))
     if both := public & raw:
         raise InputError(
@@ -139,48 +129,8 @@ def release_and_score(
             Run(policy, targets, plan, key, inputs, history, decode, result, released)
         )
         write_text(report, report_html(evidence), is_private=True)
-
-    decoded = ", decoded" if decode else ""
-    for name, certificate in plan.certificates.items():
-        budget = plan.budgets[name].epsilon
-        unspent = f", with its budget of {budget:g} unspent" if budget and not certificate else ""
-        say(f"{name}: certified at ε = {certificate:.4g} ({plan.method} plan{decoded}){unspent}")
-    _say_audit(evidence.audit, report)
-    say()
-    _say_score(result, targets, plan)
+    say_summary(evidence, report)
     for_release = f"{protected.name} ({released:,} events), {plan_file.name}, {matches.name}"
     say(f"For release, in {out}: {for_release}.")
     beside = "The contents of" if isinstance(result, str) else f"{score_file.name} and"
     say(f"{beside} {report.name} are {PRODUCER_ONLY}.")
-
-
-def _say_score(score: "Score | str", targets: "Targets", plan: "Plan") -> None:
-    """It reads raw values, so a score that fails does not set the exit status."""
-    from patternveil.consumer.relevance import readings_in
-    from patternveil.events.durations import format_duration
-
-    if isinstance(score, str):
-        say_wrapped(f"warning: the release is whole, but it could not be scored: {score}")
-        return
-    say_table(score.table())
-    say("\nThe floor is the best F1 at ε = 0, where no protected value is read.")
-    slot = (plan.presence and plan.presence.slot) or 0
-    hidden = [channel for channel in plan.channels if channel.kind is not None]
-    for name, target in targets.items():
-        reads_hidden = any(any(readings_in(plan, each, target.query)) for each in hidden)
-        if reads_hidden and (target.resolution or 0) < slot and not score.targets[name].f1:
-            say_wrapped(
-                f"note: {name} reads a hidden kind, which is released at the end of its slot. To "
-                f'score it by the slot, give it resolution = "{format_duration(slot)}".'
-            )
-
-
-def _say_audit(audit: "Audit | str", report: Path) -> None:
-    """It never sets the exit status, since what it finds depends on protected values."""
-    if isinstance(audit, str):
-        say(f"warning: the audit could not be made: {audit}")
-        return
-    say(f"Audit {audit.verdict()}" + (f" (see {report.name})." if audit.findings else "."))
-    for finding in audit.findings:
-        if finding.severity == "violation" or finding.kind == "cover":
-            say_wrapped(str(finding))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from patternveil.cli.console import progress_bar, say, say_table, warn
+from patternveil.cli.console import progress_bar, say_json, say_table, warn
 from patternveil.cli.loading import load_targets, readable_twice
 from patternveil.cli.options import Decode, History, PlanOption, TargetsFile
 
@@ -31,7 +31,7 @@ def score(
             targets, raw, released, plan, decode=decode, history=history, progress=progress
         )
     if as_json:
-        say(result.to_json().rstrip())
+        say_json(result.to_json())
     else:
         say_table(result.table())
     if plan is None:

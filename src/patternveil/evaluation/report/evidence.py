@@ -11,6 +11,7 @@ from patternveil.engine.matcher import Matcher
 from patternveil.errors import InputError
 from patternveil.evaluation.audit import Audit, audit
 from patternveil.evaluation.audit.patterns import as_target
+from patternveil.evaluation.audit.results import Remark
 from patternveil.evaluation.report.curve import Curve, utility_curve
 from patternveil.evaluation.report.samples import Sample, sample_of
 from patternveil.evaluation.scores import Score
@@ -43,6 +44,28 @@ class Run:
     decode: bool
     score: Score | str
     events_released: int
+
+    @property
+    def below_floor(self) -> Remark | None:
+        """A warning if the release serves the targets worse than one that tells nothing."""
+        score = self.score
+        # Judged as the figures are shown, so that equal ones are not called different.
+        if isinstance(score, str) or round(score.f1, 3) >= round(score.floor or 0, 3):
+            return None
+        text = (
+            f"F1 is {score.f1:.3f}, below the floor of {score.floor:.3f}. A release that reads no "
+            "protected value would serve these targets better."
+        )
+        is_tuned = self.plan.method == "tuned"
+        mends = {
+            "use --method tuned": not is_tuned,
+            "give --history (other events, public or the consumer's own)": is_tuned
+            and self.history is None,
+            "add --decode": not self.decode,
+            "raise ε": True,
+        }
+        mend = ", or ".join(step for step, is_untried in mends.items() if is_untried)
+        return Remark("warning", "floor", "utility", text, f"{mend[0].upper()}{mend[1:]}.")
 
 
 @dataclass(frozen=True)

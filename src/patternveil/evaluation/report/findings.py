@@ -8,7 +8,7 @@ from patternveil.markup import Html, bullets, joined, table, tag
 
 
 def findings(audit: Audit, audited: Sample) -> Html:
-    parts = [_remark(each) for each in audit.findings]
+    parts = [remark_box(each) for each in audit.findings]
     for lead, rows in audit.tables():
         parts += [tag("p", lead, class_="lead"), tag("div", table(rows), class_="figures")]
     how = (
@@ -20,7 +20,7 @@ def findings(audit: Audit, audited: Sample) -> Html:
     return joined([*parts, aside(how if audit.attacks else "", more)])
 
 
-def _remark(remark: Remark) -> Html:
+def remark_box(remark: Remark) -> Html:
     return tag(
         "div",
         tag("h3", tag("span", remark.severity, class_="badge"), remark.about),

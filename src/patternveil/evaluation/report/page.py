@@ -74,8 +74,11 @@ def _summary(evidence: Evidence) -> Html:
     most = "ε =" if len(certificates) == 1 else "ε ≤"
     utility = verdict, counts, mood = "Not made", "see its section", "warning"
     if not isinstance(score := run.score, str):
-        floor = "" if score.floor is None else f"the floor is {score.floor:.3f}"
-        utility = f"F1 {score.f1:.3f}", floor, ""
+        floor, style = (
+            ("below the floor of", "warning") if run.below_floor else ("the floor is", "")
+        )
+        beside = "" if score.floor is None else f"{floor} {score.floor:.3f}"
+        utility = f"F1 {score.f1:.3f}", beside, style
     if not isinstance(audit, str):
         verdict, _, counts = audit.verdict().capitalize().partition(": ")
         counts = counts.removeprefix("no violations, ")

@@ -5,6 +5,7 @@ import math
 from patternveil.evaluation.report.curve import SECONDS_PER_SEARCH, Curve, Point
 from patternveil.evaluation.report.drawing import aside, bar, dots, label, legend, level, line, plot
 from patternveil.evaluation.report.evidence import Run
+from patternveil.evaluation.report.findings import remark_box
 from patternveil.evaluation.scores import Score
 from patternveil.markup import Html, joined, table, tag
 
@@ -21,6 +22,7 @@ def scores(run: Run, score: Score) -> Html:
     )
     return joined(
         [
+            remark_box(shortfall) if (shortfall := run.below_floor) else "",
             tag("div", table([[*heading, ""], *barred]), class_="figures barred totalled scores"),
             aside(
                 f"The consumer {how}. Detections in the raw events are the truth. The floor, "

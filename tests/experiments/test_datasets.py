@@ -69,6 +69,19 @@ def test_taxis_are_read_within_the_map(taxi_folder):
     assert events["time"].is_sorted()
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no point in Beijing"),
+        ("1,2008-02-02 15:36:08,116.5,39.9\n1,2008-02-02 15:46:08,x,39.9\n", "1.txt, line 2: 'x'"),
+    ],
+)
+def test_a_faulty_taxi_file_is_named(tmp_path, text, message):
+    (tmp_path / "1.txt").write_text(text)
+    with pytest.raises(InputError, match=message):
+        tdrive.read_taxis(tmp_path)
+
+
 def test_the_areas_are_the_papers():
     areas = tdrive.Areas.drawn(5)
     private, target = set(areas.private), set(areas.target)

@@ -72,8 +72,11 @@ def test_a_value_gets_the_noise_of_its_budget(size, is_number, kept):
 
 @pytest.mark.parametrize("name", ["whether", "which", "synthetic", "ads"])
 @pytest.mark.parametrize("on_targets", [False, True])
-def test_one_occurrence_costs_at_most_epsilon(timelines, random, name, on_targets):
-    timeline = timelines[name]
+@pytest.mark.parametrize("by_class", [False, True])
+def test_one_occurrence_costs_at_most_epsilon(timelines, random, name, on_targets, by_class):
+    timeline = timelines[name] if on_targets else timelines[name].private_only()
+    timeline = timeline.by_class() if by_class else timeline
+    assert timeline.f1(timeline.values[:, timeline.read], timeline.read) == 1
     reads = np.array([timeline.columns[at].private_reads for at in timeline.read])
     start, dearest = timeline.standing_for(timeline.commonest_classes(False)), {}
     for scheme in Scheme:

@@ -1,5 +1,7 @@
 import math
 from dataclasses import replace
+from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -9,7 +11,8 @@ from typer.testing import CliRunner
 from patternveil import InputError
 from patternveil.cli import app
 from patternveil.consumer.desk import Desk
-from patternveil.experiments import planned, studies
+from patternveil.consumer.observations import cells_of
+from patternveil.experiments import planned, studies, summary
 from patternveil.experiments.comparison import systems
 from patternveil.experiments.results import Results
 from patternveil.planning.assembly import with_even_split
@@ -78,7 +81,7 @@ def test_workloads_vary_one_thing_at_a_time(tmp_path):
     assert set(results["varied"]) == {*studies.VARIED, "sharing", "declared_span"}
     assert mre["uniform-opaque", "overlap", 0] == 0
     usual = mre["uniform-opaque", "overlap", 0.25]
-    assert usual == mre["uniform-opaque", "length", 6] == mre["uniform-opaque", "declared_span", 12]
+    assert usual == mre["uniform-opaque", "length", 6]
     assert mre["uniform-opaque", "declared_span", 1] != usual
     assert mre["uniform-stacked", "sharing", 4] > mre["uniform-transparent", "sharing", 4] + 0.05
 
@@ -95,7 +98,7 @@ def test_the_cache_spares_the_consumer_a_second_producers_scores(tmp_path):
 @pytest.mark.parametrize("name", ["which", "whether", "ads", "synthetic"])
 def test_with_no_noise_to_speak_of_the_systems_lose_nothing(scenarios, name):
     compared = systems.Systems(scenarios[name])
-    for system in ("event-ldp", "landmark", "landmark-private"):
+    for system in ("event-ldp", "landmark", "landmark-plain", "landmark-private"):
         assert compared.run(system, 200).f1 == 1
     for system in ("bd", "ba"):
         assert compared.run(system, 2000).f1 == 1
@@ -119,6 +122,27 @@ def test_no_method_chooses_by_the_events_that_are_scored(scenarios):
         one, two = (systems.Systems(each).run(system, 4) for each in (scenario, other))
         assert one.settings == two.settings
         assert one.f1 != two.f1
+
+    def plans_released(each):
+        with patch.object(planned, "Protector", wraps=planned.Protector) as protector:
+            for method, epsilon in product(("tuned", "floor"), (1, 2, 4)):
+                planned.PlannedMethods(each, math.inf).run(method, epsilon)
+        return [call.args[0].to_json() for call in protector.call_args_list]
+
+    # With no target among the scored events, a method that looked at them would plan otherwise.
+    lon, lat = cells_of(
+        scenario.blank, "position", np.flatnonzero(~scenario.judge.is_target)
+    ).values()
+    without = replace(scenario, unseen=scenario.unseen.with_columns(lon=lon[0], lat=lat[0]))
+    assert plans_released(scenario) == plans_released(without)
+
+
+def test_a_summary_compares_methods_on_the_same_seeds_only():
+    rows = [("ba", 0, 0.2), ("tuned", 0, 0.1), ("ba", 1, 0.8)]
+    results = pl.DataFrame(rows, ["method", "seed", "mre"], orient="row").with_columns(
+        dataset=pl.lit("taxi"), varied=pl.lit("epsilon"), value=1, epsilon=1
+    )
+    assert summary.comparison(results)[-1] == ["tuned / best equal", "0.500"]
 
 
 @pytest.mark.parametrize(

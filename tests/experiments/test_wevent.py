@@ -57,13 +57,17 @@ def test_published_noise_has_the_scale_of_its_budget(random):
 @pytest.mark.parametrize(
     ("name", "sensitivity"), [("whether", 1), ("which", 1), ("synthetic", 2), ("ads", 1)]
 )
-def test_one_occurrence_costs_at_most_epsilon(timelines, random, name, sensitivity):
-    timeline = timelines[name]
+@pytest.mark.parametrize("absorbs", [False, True])
+def test_the_dearest_occurrence_costs_epsilon(timelines, random, name, sensitivity, absorbs):
+    timeline = timelines[name].private_only()
     histograms = Histograms(timeline)
     assert histograms.sensitivity == sensitivity
     for window in (1, 2, 8):
-        _, test_budget, spent = histograms.published(1.0, window, True, random)
+        _, test_budget, spent = histograms.published(1.0, window, absorbs, random)
         costs = sliding_window_view(spent + test_budget, timeline.span).sum(axis=1)
-        assert costs[timeline.ages[timeline.span - 1 :] >= timeline.span - 1].max() <= 1 + 1e-9
+        dearest = costs[timeline.ages[timeline.span - 1 :] >= timeline.span - 1].max()
+        assert dearest <= 1 + 1e-9
+        # BA's dearest needs a whole window of skipped timestamps, which a short stream may lack.
+        assert dearest == pytest.approx(1) or (absorbs and window == 8)
     favoured = timeline.commonest_classes(in_targets=True)
     assert histograms.f1(histograms.vectors, favoured, 0) == 1

@@ -29,6 +29,7 @@ _STYLES = {
     "landmark-private": ("#cc79a7", "--", "1"),
     "event-ldp": ("#332288", "--", "2"),
     "landmark": ("#cc79a7", ":", "3"),
+    "landmark-plain": ("#e0a9c8", ":", "3"),
     "privshape": ("#999933", ":", "4"),
     "retrasyn": ("#663300", ":", "|"),
 }

@@ -23,6 +23,9 @@ def curves(results: pl.DataFrame) -> pl.DataFrame:
 
 def comparison(results: pl.DataFrame) -> Rows:
     """Each method's MRE averaged over ε, and tuned's as a share of its best equal's."""
+    # A stopped run has more cells of some methods, which must not enter a comparison.
+    counted = results.with_columns(methods=pl.len().over("dataset", "seed", "epsilon"))
+    results = counted.filter(pl.col("methods") == pl.max("methods").over("dataset"))
     means = curves(results).group_by("dataset", "method", maintain_order=True).agg(pl.mean("mre"))
     table = means.pivot("dataset", index="method", values="mre")
     rows = [["MRE, mean over ε", *table.columns[1:]]]

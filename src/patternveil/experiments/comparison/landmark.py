@@ -35,17 +35,15 @@ def protect(
 ) -> tuple[Codes, Floats]:
     """The released values of the columns that targets read, and what each cell spent.
 
-    Landmarks are the events of true target matches, as in the paper, or else every event that a
-    private pattern can read. They are counted per `period` timestamps. Each period gets the largest
-    budget under which one occurrence costs at most ε.
+    Landmarks are the events of true target matches, as in the paper, or else all values: those of
+    `Timeline.private_only`. They are counted per `period` timestamps. Each period gets the
+    largest budget under which one occurrence costs at most ε.
     """
     columns = [timeline.columns[at] for at in timeline.read]
     values = np.ascontiguousarray(timeline.values[:, timeline.read])
-    is_private = np.array([any(column.private_reads) for column in columns])
-    is_landmark = np.ascontiguousarray(
-        timeline.in_a_target[:, timeline.read] if on_targets else np.ones_like(values) * is_private,
-        dtype=bool,
-    )
+    is_landmark = np.ones(values.shape, dtype=bool)
+    if on_targets:
+        is_landmark[:] = timeline.in_a_target[:, timeline.read]
     periods = np.cumsum(timeline.ages % period == 0) - 1
     landmarks = np.bincount(periods, is_landmark.sum(axis=1)).astype(np.int64)
     cells = timeline.changed_by_an_occurrence(dict.fromkeys(timeline.read, 1))
@@ -55,12 +53,9 @@ def protect(
     elif on_targets:
         # The occurrence may hold no landmark, and each other value may get a period's whole budget.
         budgets = np.full(len(landmarks), per_cell)
-    elif scheme is Scheme.ADAPTIVE:
+    else:
         # Whatever was skipped, k landmarks spend at most k / (k + 1) of a period's budget.
         budgets = np.full(len(landmarks), per_cell * (cells + 1))
-    else:
-        # The occurrence spends nothing. The other events get the scheme's own guarantee at ε.
-        budgets = np.full(len(landmarks), epsilon)
     sizes = np.array([len(column.members) for column in columns])
     is_number = np.array([column.is_number for column in columns])
     return release(

@@ -23,16 +23,19 @@ from patternveil.experiments.scenario import Outcome, Scenario
 # These hide at least what the policy hides, in the very events that are scored.
 EQUAL_PROTECTION = ("bd", "bd-plain", "ba", "landmark-private", "event-ldp")
 # These follow a cover, which the two others cannot.
-ON_VALUES = (*EQUAL_PROTECTION, "landmark")
+ON_VALUES = (*EQUAL_PROTECTION, "landmark", "landmark-plain")
 ON_ANY_STREAM = (*ON_VALUES, "privshape")
 SYSTEMS = (*ON_ANY_STREAM, "retrasyn")
 
 _WINDOWS = (1, 2, 8)
 # In units of Δ/ε. An infinite bias ignores the release.
-_BIASES = (0, 1, 2, -2, 4, 8, math.inf, -math.inf)
+_BIASES = (
+    0,
+    *(sign * size for size in (0.25, 0.5, 1, 1.5, 2, 3, 4, 8, math.inf) for sign in (1, -1)),
+)
 _PERIODS = (1, 2, 16)
 _SHAPES = ((8, 4, 1), (8, 6, 1), (40, 4, 10))
-_GRIDS = ((6, 20), (6, 2), (4, 2), (3, 2))
+_GRIDS = ((6, 20), (6, 3), (4, 3), (3, 3), (2, 3))
 
 Settings = dict[str, Any]
 
@@ -40,8 +43,8 @@ Settings = dict[str, Any]
 class _Events(NamedTuple):
     """The history, or the held-out events, in each form that a system needs."""
 
-    timeline: Callable[[], Timeline]
-    histograms: Callable[[], Histograms]
+    timeline: Callable[..., Timeline]
+    histograms: Callable[[bool], Histograms]
     windows: Callable[[int, int, int], Windows]
     traffic: Callable[[], Traffic]
 
@@ -55,10 +58,16 @@ class Systems:
         return columns_in(self._scenario)
 
     def _forms(self, judge: Judge) -> _Events:
-        timeline = cache(lambda: Timeline(self._scenario, self._columns, judge))
+        whole = cache(lambda: Timeline(self._scenario, self._columns, judge))
+
+        @cache
+        def timeline(private_only: bool = False, by_class: bool = False) -> Timeline:
+            chosen = whole().private_only() if private_only else whole()
+            return chosen.by_class() if by_class else chosen
+
         return _Events(
             timeline,
-            cache(lambda: Histograms(timeline())),
+            cache(lambda private_only: Histograms(timeline(private_only))),
             cache(
                 lambda values, letters, segment: Windows.of(timeline(), values, letters, segment)
             ),
@@ -90,10 +99,11 @@ class Systems:
         random = np.random.default_rng([self._scenario.seed, entropy])
         match system:
             case "bd" | "ba" | "bd-plain":
-                biases = (0,) if system == "bd-plain" else _BIASES
-                return self._w_event(epsilon, system == "ba", biases, random)
-            case "landmark" | "landmark-private":
-                return self._landmark(epsilon, system == "landmark", random)
+                return self._w_event(epsilon, system == "ba", system == "bd-plain", random)
+            case "landmark" | "landmark-plain" | "landmark-private":
+                return self._landmark(
+                    epsilon, system != "landmark-private", system == "landmark-plain", random
+                )
             case "privshape":
                 return self._privshape(epsilon, random)
             case "retrasyn":
@@ -108,36 +118,42 @@ class Systems:
         return Outcome(f1(self._unseen, **best), described)
 
     def _w_event(
-        self, epsilon: float, absorbs: bool, biases: Sequence[float], random: np.random.Generator
+        self, epsilon: float, absorbs: bool, is_plain: bool, random: np.random.Generator
     ) -> Outcome:
-        favoured = self._history.timeline().commonest_classes(in_targets=True)
+        favoured = self._history.timeline(not is_plain).commonest_classes(in_targets=True)
         published = lru_cache(1)(lambda own, w: own.published(epsilon, w, absorbs, random).vectors)
 
         def f1(events: _Events, w: int, bias: float) -> float:
-            own = events.histograms()
+            own = events.histograms(not is_plain)
             return own.f1(published(own, w), favoured, bias * own.sensitivity / epsilon)
 
         choices = [
             {"w": w, "bias": bias}
-            for w, bias in product(_WINDOWS, biases)
+            for w, bias in product(_WINDOWS, (0,) if is_plain else _BIASES)
             if math.isfinite(bias) or w == 1
         ]
         return self._at_best(f1, choices, self._history)
 
-    def _landmark(self, epsilon: float, on_targets: bool, random: np.random.Generator) -> Outcome:
-        history = self._history.timeline()
-
-        def f1(events: _Events, scheme: str, period: int = 1, start: str = "usual") -> float:
+    def _landmark(
+        self, epsilon: float, on_targets: bool, is_plain: bool, random: np.random.Generator
+    ) -> Outcome:
+        def f1(
+            events: _Events, classes: bool, scheme: str, period: int = 1, start: str = "usual"
+        ) -> float:
+            history, timeline = (
+                e.timeline(not on_targets, classes) for e in (self._history, events)
+            )
             first = history.standing_for(history.commonest_classes(in_targets=start == "target"))
-            timeline, chosen = events.timeline(), Scheme[scheme.upper()]
             released, _ = landmark.protect(
-                timeline, epsilon, on_targets, chosen, period, first, random
+                timeline, epsilon, on_targets, Scheme[scheme.upper()], period, first, random
             )
             return timeline.f1(released, timeline.read)
 
-        choices: list[Settings] = [{"scheme": "uniform"}]
-        choices += [{"scheme": "skip", "start": start} for start in ("usual", "target")]
-        choices += [{"scheme": "adaptive", "period": period} for period in _PERIODS]
+        schemes: list[Settings] = [{"scheme": "uniform"}]
+        schemes += [{"scheme": "skip", "start": start} for start in ("usual", "target")]
+        schemes += [{"scheme": "adaptive", "period": period} for period in _PERIODS]
+        grains = (False,) if is_plain else (False, True)
+        choices = [{"classes": classes, **each} for classes in grains for each in schemes]
         return self._at_best(f1, choices, self._history)
 
     def _privshape(self, epsilon: float, random: np.random.Generator) -> Outcome:
@@ -153,7 +169,9 @@ class Systems:
 
     def _retrasyn(self, epsilon: float, random: np.random.Generator) -> Outcome:
         def f1(events: _Events, side: int, w: int) -> float:
-            return events.traffic().f1(epsilon, side, w, random)
+            # A state is a move, so an occurrence changes one more of them than it has points.
+            reports = math.ceil((self._scenario.shape.span + 1) / w)
+            return events.traffic().f1(epsilon / reports, side, w, random)
 
         choices = [{"side": side, "w": w} for side, w in _GRIDS]
         return self._at_best(f1, choices, self._whole_history)

@@ -4,8 +4,10 @@ Only values in the policy's cover take part, and they move within it. So each sy
 policy hides: which value, or with no cover, whether it was a private one at all.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +38,14 @@ class Column:
     @property
     def classes(self) -> int:
         return int(self.class_of.max()) + 1
+
+    @property
+    def first_of_each_class(self) -> Codes:
+        return np.unique(self.class_of, return_index=True)[1]
+
+    def by_class(self) -> Self:
+        members = self.members[self.first_of_each_class]
+        return replace(self, members=members, is_number=False, class_of=np.arange(self.classes))
 
 
 def columns_in(scenario: Scenario) -> list[Column]:
@@ -81,7 +91,22 @@ class Timeline:
         numbers = np.arange(len(is_first))
         # How many timestamps of its subject each one follows.
         self.ages: Codes = numbers - np.maximum.accumulate(np.where(is_first, numbers, 0))
+        # The columns that a system releases. The others stay exact, or no target reads them.
         self.read = [at for at, column in enumerate(columns) if any(column.read_by)]
+
+    def private_only(self) -> Self:
+        """For a system that passes exactly whatever no private pattern can read."""
+        narrowed = copy(self)
+        narrowed.read = [at for at in self.read if any(self.columns[at].private_reads)]
+        return narrowed
+
+    def by_class(self) -> Self:
+        """With one value for each class that the targets tell apart."""
+        coarse = copy(self)
+        coarse.columns = [column.by_class() for column in self.columns]
+        by_column = zip(self.columns, self.values.T, strict=True)
+        coarse.values = np.column_stack([column.class_of[own] for column, own in by_column])
+        return coarse
 
     def _positions(self, column: Column) -> Codes:
         codes: Codes = self._codes[column.attribute][self.rows[:, column.place]]
@@ -95,7 +120,7 @@ class Timeline:
         return max(float(np.sum(reads, axis=0).max()), 1.0)
 
     def f1(self, released: Codes, among: list[int]) -> float:
-        """The score when the columns `among` have the released values. No target reads the rest."""
+        """The score when the columns `among` have the released values."""
         codes = {name: each.copy() for name, each in self._codes.items()}
         for values, column in zip(released.T, (self.columns[at] for at in among), strict=True):
             codes[column.attribute][self.rows[:, column.place]] = column.members[values]
@@ -127,5 +152,5 @@ class Timeline:
 
     def standing_for(self, classes: Codes) -> Codes:
         """A value of each class. The last axis runs over the columns that a target reads."""
-        firsts = (np.unique(self.columns[at].class_of, return_index=True)[1] for at in self.read)
+        firsts = (self.columns[at].first_of_each_class for at in self.read)
         return np.stack([own[classes[..., at]] for at, own in enumerate(firsts)], axis=-1)

@@ -4,7 +4,6 @@ After Kellaris, Papadopoulos, Xiao and Papadias, PVLDB 7(12), 2014. Each timesta
 on testing whether the vector has changed, and then publishes it anew or repeats the last release.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,13 +32,28 @@ def publish(
     random: np.random.Generator,
 ) -> Published:
     """Any `window` consecutive timestamps spend at most ε. A subject starts where its age is 0."""
-    # The mean change of a long vector is cheap to test, which leaves more for publishing.
-    test_budget = epsilon / max(2 * window, vectors.shape[1])
-    pool = epsilon - window * test_budget
+    test_budget, pool = _shared_out(epsilon, window, vectors.shape[1])
     released, spent = _publish(
         vectors, ages, test_budget, pool, window, sensitivity, absorbs, random
     )
     return Published(released, test_budget, spent)
+
+
+def _shared_out(epsilon: float, window: int, width: int) -> tuple[float, float]:
+    """Each timestamp's budget for its test, and a window's for publishing."""
+    # The mean change of a long vector is cheap to test, which leaves more for publishing.
+    test_budget = epsilon / max(2 * window, width)
+    return test_budget, epsilon - window * test_budget
+
+
+def dearest_share(span: int, window: int, width: int, absorbs: bool) -> float:
+    """The most of a window's budget that `span` consecutive timestamps can spend.
+
+    Within a window, BA can spend the whole pool at once, and BD half of what is left each time.
+    """
+    test_budget, pool = _shared_out(1.0, window, width)
+    stretches = (min(window, span - start) for start in range(0, span, window))
+    return span * test_budget + sum(pool * (1 if absorbs else 1 - 0.5**n) for n in stretches)
 
 
 @njit(cache=True)
@@ -98,7 +112,7 @@ class Histograms:
     """
 
     def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
+        self.timeline = timeline
         bits, weights = [], {}
         for at in timeline.read:
             column = timeline.columns[at]
@@ -112,9 +126,9 @@ class Histograms:
     def published(
         self, epsilon: float, window: int, absorbs: bool, random: np.random.Generator
     ) -> Published:
-        """An occurrence that is longer than the window pays for each window that it needs."""
-        own = epsilon / math.ceil(self._timeline.span / window)
-        ages = self._timeline.ages
+        """Under the largest budget at which one occurrence costs at most `epsilon`."""
+        own = epsilon / dearest_share(self.timeline.span, window, self.vectors.shape[1], absorbs)
+        ages = self.timeline.ages
         return publish(self.vectors, ages, own, window, self.sensitivity, absorbs, random)
 
     def f1(self, vectors: Floats, favoured: Codes, bias: float) -> float:
@@ -124,7 +138,7 @@ class Histograms:
             scores = np.hstack([np.full_like(own, 0.5), own]) if own.shape[1] == 1 else own.copy()
             scores[:, chosen] += bias
             classes.append(scores.argmax(axis=1))
-        timeline = self._timeline
+        timeline = self.timeline
         most = [timeline.columns[at].classes - 1 for at in timeline.read]
         values = timeline.standing_for(np.minimum(np.column_stack(classes), most))
         return timeline.f1(values, timeline.read)

@@ -75,6 +75,14 @@ def test_paces_gain_where_some_stays_are_short_and_others_long():
 
     assert f1(paced) > f1(plain) + 0.03
 
+    def state_of(decoder):
+        (matcher := DecodingMatcher(decoder)).push(released.head(12_000))
+        return matcher.save()
+
+    assert DecodingMatcher.restore(paced, state_of(plain)).push(released.slice(12_000)).height
+    with pytest.raises(InputError, match="another decoder"):
+        DecodingMatcher.restore(plain, state_of(paced))
+
 
 def test_stays_of_one_kind_get_no_paces():
     plan = make_plan(POLICY, HIGH)

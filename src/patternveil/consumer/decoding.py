@@ -139,7 +139,7 @@ class DecodingMatcher:
         ]
         self.late_events = state["late_events"]
         for track, each in self._filters.items():
-            each.memory = state["memory"][str(track)]
+            each.resume(state["memory"][str(track)])
         if self._observer.slots:
             self._observer.slots.resume(state["slots"])
         for number, name in enumerate(self._matchers):

@@ -1,5 +1,6 @@
 """A model of one track: its values gathered into a few states, and how those follow in time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Self
@@ -10,6 +11,7 @@ from patternveil.consumer import markov
 from patternveil.consumer.likelihood import output_chances
 from patternveil.consumer.observations import Sequence, groups_of, tracks_of
 from patternveil.consumer.paces import MOST_PACES, paced
+from patternveil.errors import InputError
 from patternveil.events.areas import Floats
 from patternveil.privacy.plan import Plan
 from patternveil.privacy.tables import BLANK, Codes
@@ -179,6 +181,15 @@ class Filter:
         # Each subject's last time and belief.
         self.memory: dict[str, tuple[int, list[float]]] = {}
         self._tidy_at = 1024
+
+    def resume(self, memory: Mapping[str, tuple[int, list[float]]]) -> None:
+        """Beliefs of a model without paces, as an earlier release fitted, spread over all paces."""
+        states, paces = self._model.states, self._model.paces
+        for subject, (time, belief) in memory.items():
+            if len(belief) not in (states, states * paces):
+                raise InputError("this state was saved with another decoder. Restore it with that.")
+            copies = states * paces // len(belief)
+            self.memory[subject] = time, [each / copies for each in belief] * copies
 
     def beliefs(self, released: Sequence) -> Floats:
         """Each row's chance of each state, at whatever pace."""

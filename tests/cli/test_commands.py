@@ -72,16 +72,13 @@ def test_the_tdrive_example_on_a_file_in_its_layout(tmp_path):
     assert released["lon"][1] != 116.41
 
 
-def test_the_demo_says_that_it_is_simulated_and_beats_its_floor(tmp_path):
+def test_the_demo_says_that_it_is_simulated_beats_its_floor_and_keeps_an_edited_policy(tmp_path):
+    (out := tmp_path / "patternveil-demo").mkdir()
+    (out / "policy.toml").write_text(SENSORS)
     assert "simulated" in patternveil("demo", cwd=tmp_path).stdout
-    scores = json.loads((tmp_path / "patternveil-demo" / "score.json").read_text())
+    scores = json.loads((out / "score.json").read_text())
     assert scores["f1"] > scores["floor"] + 0.2
-
-
-def test_the_demo_leaves_a_policy_of_the_users_own_alone(tmp_path):
-    (tmp_path / "policy.toml").write_text(SENSORS)
-    assert "would overwrite" in patternveil("demo", "--out", tmp_path, status=2).stderr
-    assert [path.read_text() for path in tmp_path.iterdir()] == [SENSORS]
+    assert (out / "policy.1.toml").read_text() == SENSORS
 
 
 @pytest.fixture(scope="module")

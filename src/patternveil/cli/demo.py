@@ -1,13 +1,13 @@
 """`patternveil demo`."""
 
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from patternveil.cli.console import say, spinner
+from patternveil.cli.console import say, spinner, warn
 from patternveil.cli.run import release_and_score
-from patternveil.errors import InputError
 
 
 def demo(
@@ -20,15 +20,10 @@ def demo(
     from patternveil.experiments import fleet
     from patternveil.files import write_text
 
-    texts = {out / "policy.toml": fleet.POLICY, out / "targets.toml": fleet.TARGETS}
-    for path, text in texts.items():
-        if path.is_file() and path.read_bytes() != text.encode():
-            raise InputError(
-                f"{path}: the demo would overwrite this. Name another folder with --out."
-            )
     say(f"{fleet.TAXIS} simulated taxis drive for a day. Some take passengers to a hospital.\n")
-    for path, text in texts.items():
-        write_text(path, text)
+    for name, text in (("policy.toml", fleet.POLICY), ("targets.toml", fleet.TARGETS)):
+        _keep_if_edited(out / name, text)
+        write_text(out / name, text)
     write_frames([fleet.simulated_day(seed=1)], out / "taxis.csv")
     write_frames([fleet.simulated_day(seed=2)], out / "history.csv")
     policy = Policy.load(out / "policy.toml")
@@ -38,3 +33,14 @@ def demo(
         plan = make_plan(policy, targets, history=history, decode=True)
     release_and_score(policy, targets, plan, raw, out, Key.generate(), True, history)
     say("The inputs are there too: policy.toml, targets.toml, taxis.csv and history.csv.")
+
+
+def _keep_if_edited(path: Path, own_text: str) -> None:
+    from patternveil.files import atomic_file
+
+    if path.is_file() and (content := path.read_bytes()) != own_text.encode():
+        names = (path.with_suffix(f".{number}.toml") for number in count(1))
+        copy = next(name for name in names if not name.exists())
+        with atomic_file(copy) as file:
+            file.write(content)
+        warn(f"note: {path} is not the demo's own, and is kept as {copy}.")

@@ -1,9 +1,9 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing files so that they appear whole or not at all, last, and stay private."""
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -26,7 +26,7 @@ def atomic_file(path: StrPath, is_private: bool = False) -> Iterator[BinaryIO]:
             return
         final = Path(path).resolve()
         final.parent.mkdir(parents=True, exist_ok=True)
-        draft = final.with_name(f".{final.name[:100]}.{secrets.token_hex(4)}.part")
+        draft = _draft_of(final)
         try:
             opener = partial(os.open, mode=0o600 if is_private else 0o666)
             with open(draft, "xb", opener=opener) as file:
@@ -45,3 +45,39 @@ def atomic_file(path: StrPath, is_private: bool = False) -> Iterator[BinaryIO]:
 def write_text(path: StrPath, text: str, is_private: bool = False) -> None:
     with atomic_file(path, is_private) as file:
         file.write(text.encode())
+
+
+def create_once(path: Path, fill: Callable[[Path], object]) -> None:
+    """Make a private file that is not there yet. `fill` writes and syncs an empty draft of it."""
+    if path.exists():
+        return
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft = _draft_of(path)
+    draft.touch(mode=0o600, exist_ok=False)
+    try:
+        fill(draft)
+        # A link, unlike a rename, never replaces a file that another process has just made.
+        with suppress(FileExistsError):
+            os.link(draft, path)
+    finally:
+        draft.unlink()
+    sync_folder(path.parent)
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names of new files survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def refuse_if_shared(path: Path, contents: str) -> None:
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path}: other users have access to {contents}. Run chmod 600 on it.")

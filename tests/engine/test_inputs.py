@@ -13,7 +13,7 @@ from patternveil.engine.factorizing import factorize
 from patternveil.engine.files import match_files
 from patternveil.engine.matcher import Matcher, MatchError
 from patternveil.errors import InputError
-from patternveil.events import ordering, reading
+from patternveil.events import ordering, parquet, reading
 from patternveil.query.targets import Targets
 from tests.engine.helpers import INSTANT, SECOND, by_kind, events, match, spans, targets_of
 
@@ -183,7 +183,7 @@ def test_a_row_with_no_time_is_named():
 
 @pytest.fixture
 def in_small_pieces(monkeypatch):
-    monkeypatch.setattr(reading, "PIECE_ROWS", 200)
+    monkeypatch.setattr(parquet, "PIECE_ROWS", 200)
     monkeypatch.setattr(ordering, "PIECE_ROWS", 100)
     monkeypatch.setattr(ordering, "RUN_BYTES", 20_000)
     monkeypatch.setattr(ordering, "BLOCKS_PER_RUN", 4)

@@ -3,7 +3,7 @@ import pytest
 
 from patternveil import Policy, Protector, Targets, make_plan, score
 from patternveil.consumer import rehearsal
-from patternveil.events import datasets, ordering
+from patternveil.events import ordering, recording
 from tests.policies import KEY, SENSORS, sensor_events, targets_of, targets_text
 
 HIGH = "PATTERN (A) DEFINE A AS x > 5"
@@ -66,7 +66,7 @@ def test_streams_kept_on_disk_score_as_those_in_memory(monkeypatch):
     plan = make_plan(Policy.parse(SENSORS), targets)
     released = Protector(plan, KEY).protect(raw)
     expected = score(targets, raw, released, plan)
-    monkeypatch.setattr(datasets, "_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(recording, "_BYTES_IN_MEMORY", 0)
     monkeypatch.setattr(rehearsal, "_ROWS_KEPT_PREPARED", 0)
     monkeypatch.setattr(ordering, "PIECE_ROWS", 333)
     assert score(targets, raw, released, plan) == expected

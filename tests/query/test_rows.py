@@ -11,7 +11,8 @@ from patternveil.query.checks import check_condition
 from patternveil.query.numeric import haversine
 from patternveil.query.parser import parse_expression
 from patternveil.query.printing import format_expression
-from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
+from patternveil.query.rows import to_polars
+from patternveil.query.terms import conjuncts, is_row_local, without_variables
 
 SCHEMA = Schema(
     Stream(time="t", timezone="Europe/Oslo"),

@@ -16,8 +16,9 @@ from patternveil.privacy.plan import Channel, Plan
 from patternveil.privacy.tables import Codes
 from patternveil.query import syntax as s
 from patternveil.query.checks import columns_read
-from patternveil.query.rows import to_polars, without_variables
+from patternveil.query.rows import to_polars
 from patternveil.query.targets import Targets
+from patternveil.query.terms import without_variables
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from patternveil.events.frames import with_instants
 from patternveil.events.ordering import joined
 from patternveil.privacy.plan import Plan
 from patternveil.query import syntax as s
-from patternveil.query.targets import Targets
+from patternveil.query.targets import Targets, advising_on_quotes
 
 Value = TypeVar("Value")
 
@@ -58,7 +58,9 @@ class Desk:
         self.plans_scored = 0
         if history is not None:
             # A fault in the consumer's own file should show at the start.
-            with_instants(next(rows_of(history, targets.stream, targets.columns)), targets.stream)
+            with advising_on_quotes(targets):
+                first = next(rows_of(history, targets.stream, targets.columns))
+            with_instants(first, targets.stream)
 
     def upload(self, content: bytes) -> str:
         name = sha256(content).hexdigest()

@@ -3,9 +3,10 @@
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.datasets import Events, Recording, rows_of
+from patternveil.events.datasets import Events, rows_of
 from patternveil.events.frames import no_time_error, subjects_of
 from patternveil.events.ordering import in_time_order
+from patternveil.events.recording import Recording
 from patternveil.events.schema import Stream
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.plan import Plan

@@ -18,8 +18,9 @@ from patternveil.privacy.plan import Plan
 from patternveil.privacy.tables import BLANK
 from patternveil.query import syntax as s
 from patternveil.query.checks import columns_read
-from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
+from patternveil.query.rows import to_polars
 from patternveil.query.targets import Target, Targets
+from patternveil.query.terms import conjuncts, is_row_local, without_variables
 
 
 class Indicators:

@@ -16,6 +16,7 @@ from patternveil.events.frames import subjects_of, with_instants, with_origin
 from patternveil.events.ordering import in_time_order
 from patternveil.events.schema import LINE, columns_of
 from patternveil.events.sources import Progress
+from patternveil.privacy.declarations import Declarations
 from patternveil.privacy.domains import NO_GROUP, Domain, domain_of
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.noise import in_drawing_order
@@ -32,7 +33,9 @@ def tracks_of(plan: Plan) -> dict[int, list[int]]:
     return {min(own): own for own in (in_drawing_order(plan, *track) for track in tracks)}
 
 
-def cells_of(plan: Plan, attribute: str, codes: Codes | None = None) -> dict[str, pl.Series]:
+def cells_of(
+    plan: Declarations, attribute: str, codes: Codes | None = None
+) -> dict[str, pl.Series]:
     """The attribute's columns for these codes, or for its whole domain."""
     domain, names = domain_of(plan, attribute), columns_of(attribute, plan.attributes[attribute])
     cells = domain.decode(np.arange(domain.size) if codes is None else codes)

@@ -14,8 +14,9 @@ from patternveil.consumer.detections import (
     with_numbers_read,
 )
 from patternveil.consumer.relevance import check_released, released_name
-from patternveil.events.datasets import Events, Recording, rows_of
+from patternveil.events.datasets import Events, rows_of
 from patternveil.events.ordering import in_time_order
+from patternveil.events.recording import Recording
 from patternveil.events.sources import Progress
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.keys import Key

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import polars as pl
 
+from patternveil.consumer.decoder import Decoder
 from patternveil.consumer.decoding import decode_files
-from patternveil.consumer.detections import agreements, detections, pooled, summed
+from patternveil.consumer.detections import Agreement, agreements, detections, pooled, summed
 from patternveil.consumer.fitting import HistoryFitter, fit_decoder
 from patternveil.consumer.rehearsal import Rehearsal
 from patternveil.privacy.plan import Plan
@@ -32,6 +33,11 @@ def held_out_f1(
     if decoder_history is None:
         return rehearsal.f1(plan)
     decoder = fit_decoder(plan, targets, history=decoder_history)
-    releases = (pl.concat(rehearsal.released(plan, draw)) for draw in rehearsal.draws)
-    found = (detections(decode_files(decoder, each), targets) for each in releases)
-    return pooled(summed(agreements(rehearsal.truth, each, targets) for each in found), targets).f1
+    return pooled(decoded_agreements(decoder, rehearsal), targets).f1
+
+
+def decoded_agreements(decoder: Decoder, rehearsal: Rehearsal) -> dict[str, Agreement]:
+    """As `Rehearsal.agreements`, for a consumer who decodes."""
+    releases = (pl.concat(rehearsal.released(decoder.plan, draw)) for draw in rehearsal.draws)
+    found = (detections(decode_files(decoder, each), decoder.targets) for each in releases)
+    return summed(agreements(rehearsal.truth, each, decoder.targets) for each in found)

@@ -15,7 +15,8 @@ from patternveil.events.delimited import head_of
 from patternveil.events.formats import format_of, input_format
 from patternveil.events.formulas import unguard_one
 from patternveil.events.headers import HEAD_LINES, LOOKS_LIKE_TIME, cells_of, separators_of
-from patternveil.events.reading import parquet_columns, read_rows
+from patternveil.events.parquet import parquet_columns
+from patternveil.events.reading import read_rows
 from patternveil.events.schema import PADDING, Stream, is_usable_name
 from patternveil.events.sources import chunks_of, line_blocks
 from patternveil.events.values import as_text, cell_text

@@ -22,9 +22,9 @@ from patternveil.evaluation.explanation import explain
 from patternveil.evaluation.floor import find_floor
 from patternveil.events.datasets import Events
 from patternveil.planning.planners import make_plan
-from patternveil.planning.policy import Policy
+from patternveil.planning.policy import Policy, check_epsilon
 from patternveil.privacy.declarations import Declarations
-from patternveil.privacy.plan import MAX_EPSILON, Plan
+from patternveil.privacy.plan import Plan
 from patternveil.query.targets import Targets
 
 MOST_ROWS = 100_000
@@ -136,8 +136,7 @@ def suggest(
     if epsilon is None:
         budgets = [each.epsilon for each in current.patterns.values()] if current else []
         epsilon = min(filter(None, budgets), default=DEFAULT_EPSILON)
-    if not 0 <= epsilon <= MAX_EPSILON:
-        raise InputError(f"ε must be a number from 0 to {MAX_EPSILON:g}, not {epsilon}.")
+    check_epsilon(epsilon)
     schema = declarations.event_schema
     given = Targets.load(targets, inherit=schema) if targets else None
     rows, is_whole = first_rows(events, schema.stream, schema.columns, MOST_ROWS)

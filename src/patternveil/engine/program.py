@@ -18,8 +18,9 @@ from patternveil.query.automaton import (
 )
 from patternveil.query.checks import CheckedQuery, columns_read
 from patternveil.query.pointers import CURRENT_ROW, Read, single_row, without_reads
-from patternveil.query.rows import conjuncts, to_polars
+from patternveil.query.rows import to_polars
 from patternveil.query.syntax import Type
+from patternveil.query.terms import conjuncts
 
 _SKIPS = {
     s.SkipTo.PAST_LAST_ROW: at.SKIP_PAST_LAST_ROW,

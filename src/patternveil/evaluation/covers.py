@@ -9,13 +9,14 @@ from enum import Enum
 import numpy as np
 import polars as pl
 
+from patternveil.consumer.observations import cells_of
 from patternveil.events.areas import Mask
-from patternveil.events.schema import columns_of
 from patternveil.planning.policy import Policy
 from patternveil.privacy.domains import LocationDomain, NumberDomain
 from patternveil.query import syntax as s
 from patternveil.query.readings import columns_in, possible_values
-from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
+from patternveil.query.rows import to_polars
+from patternveil.query.terms import conjuncts, is_row_local, without_variables
 
 
 class Hides(Enum):
@@ -61,9 +62,7 @@ def what_is_hidden(policy: Policy, pattern: str) -> Hides:
 
 def every_value(policy: Policy, attribute: str) -> pl.DataFrame:
     """A row for each code of a protected attribute's domain, in the attribute's columns."""
-    domain = policy.domains[attribute]
-    columns = columns_of(attribute, policy.schema.attributes[attribute])
-    return pl.DataFrame(dict(zip(columns, domain.decode(np.arange(domain.size)), strict=True)))
+    return pl.DataFrame(cells_of(policy.declarations, attribute))
 
 
 def _needing_all(verdicts: Iterable[Hides]) -> Hides:

@@ -27,7 +27,7 @@ from patternveil.events.schema import Stream
 from patternveil.events.sources import Progress
 from patternveil.markup import for_notebook, table
 from patternveil.privacy.plan import Plan
-from patternveil.query.targets import Targets
+from patternveil.query.targets import Targets, advising_on_quotes
 
 SCORE_VERSION = 1
 PRODUCER_ONLY = "computed from the raw events, so they are the producer's own and not for release"
@@ -97,7 +97,8 @@ def score(
     def detected(events: Events, stream: Stream) -> pl.DataFrame:
         rows = rows_of(events, stream, targets.columns, progress)
         typed = (with_numbers_read(with_instants(each, stream), targets, stream) for each in rows)
-        return detect(in_time_order(typed, stream.time))
+        with advising_on_quotes(targets):
+            return detect(in_time_order(typed, stream.time))
 
     if plan is None:
         truth, floor = detected(raw, targets.stream), None

@@ -2,34 +2,28 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from itertools import chain
-from pathlib import Path
 
 import polars as pl
 
 from patternveil.documents import StrPath
-from patternveil.errors import InputError
 from patternveil.events.delimited import RegularLines, parsed, read_delimited
 from patternveil.events.formats import format_of, input_format
 from patternveil.events.frames import (
-    find_columns,
     wanted_columns,
     with_bare_subjects,
     with_blanks,
     with_instants,
-    with_origin,
 )
 from patternveil.events.jsonlines import read_json_lines
 from patternveil.events.notes import note
+from patternveil.events.parquet import read_parquet
 from patternveil.events.schema import FILE, Stream
 from patternveil.events.sources import Progress, chunks_of, display_name, line_blocks
 from patternveil.events.times import look_like_day_numbers, looks_rounded
 from patternveil.events.workbooks import read_workbook
 from patternveil.events.xes import read_xes
-
-PIECE_ROWS = 250_000
 
 
 def read_events(
@@ -77,7 +71,7 @@ def _read_file(
     """Pieces whose subjects are text without padding, which the readers of tables see to."""
     bare = partial(with_bare_subjects, stream=stream)
     if format_of(path) == "parquet":
-        return map(bare, _read_parquet(path, wanted, progress))
+        return map(bare, read_parquet(path, wanted, progress))
     name, chunks = display_name(path), chunks_of(path, progress)
     first = next(chunks, b"")
     chunks = chain([first], chunks)
@@ -102,30 +96,3 @@ def _noting_absent(pieces: Iterator[pl.DataFrame], name: str) -> Iterator[pl.Dat
         yield rows
     for column in absent or ():
         note(f"{name}: no event has a value for {column!r}. Check its spelling.")
-
-
-def parquet_columns(path: str) -> list[str]:
-    with _parquet(path) as table:
-        return table.collect_schema().names()
-
-
-def _read_parquet(path: str, wanted: Sequence[str], progress: Progress) -> Iterator[pl.DataFrame]:
-    with _parquet(path) as table:
-        size = Path(path).stat().st_size
-        positions = find_columns(wanted, table.collect_schema().names(), path)
-        chosen = table.select(pl.nth(at).alias(n) for n, at in zip(wanted, positions, strict=True))
-        height = table.select(pl.len()).collect().item()
-        for start in range(0, height, PIECE_ROWS):
-            rows = chosen.slice(start, PIECE_ROWS).collect()
-            yield with_origin(rows, path, start + 1)
-            progress(size * rows.height // height)
-
-
-@contextmanager
-def _parquet(path: str) -> Iterator[pl.LazyFrame]:
-    try:
-        # Made absolute, so that Polars never takes the name for a URL.
-        yield pl.scan_parquet(Path(path).resolve(strict=True), glob=False)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise InputError(f"{path}: cannot be read as Parquet: {cause}.") from None

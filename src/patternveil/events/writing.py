@@ -49,16 +49,23 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
     return rows
 
 
-def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Recut to a fixed size. The input was cut by raw bytes, which the layout must not show."""
+def recut(frames: Iterable[pl.DataFrame], size: int) -> Iterator[tuple[pl.DataFrame, bool]]:
+    """Pieces of one size, each with whether it is the last, which may be shorter.
+
+    The input was cut by raw bytes, which neither a file's layout nor its sending may show.
+    """
     rest: pl.DataFrame | None = None
     for frame in frames:
         rest = frame if rest is None else pl.concat([rest, frame], how="vertical_relaxed")
-        while rest.height > BATCH_ROWS:
-            yield rest.head(BATCH_ROWS).rechunk()
-            rest = rest.slice(BATCH_ROWS)
+        while rest.height > size:
+            yield rest.head(size), False
+            rest = rest.slice(size)
     if rest is not None:
-        yield rest.rechunk()
+        yield rest, True
+
+
+def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    return (batch.rechunk() for batch, _ in recut(frames, BATCH_ROWS))
 
 
 def json_lines(rows: pl.DataFrame) -> bytes:

@@ -1,6 +1,5 @@
 """The policy file: what a producer releases, and which patterns in it are private."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +17,11 @@ from patternveil.privacy.domains import Domain, domain_of
 from patternveil.privacy.plan import MAX_EPSILON, Epsilon
 from patternveil.query.checks import CheckedQuery, check_query
 from patternveil.query.parser import parse_query
+
+
+def check_epsilon(epsilon: float) -> None:
+    if not 0 <= epsilon <= MAX_EPSILON:
+        raise InputError(f"ε must be a number from 0 to {MAX_EPSILON:g}, not {epsilon}.")
 
 
 class _PrivateSection(Section):
@@ -76,8 +80,7 @@ class Policy:
 
     def with_epsilon(self, epsilon: float) -> Self:
         """The same policy with this budget for every private pattern."""
-        if not (math.isfinite(epsilon) and 0 <= epsilon <= MAX_EPSILON):
-            raise InputError(f"ε must be a number from 0 to {MAX_EPSILON:g}, not {epsilon}.")
+        check_epsilon(epsilon)
         patterns = {n: replace(each, epsilon=float(epsilon)) for n, each in self.patterns.items()}
         return replace(self, patterns=patterns)
 

@@ -5,6 +5,7 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
+import polars as pl
 from pydantic import Field, field_validator, model_validator
 
 from patternveil.documents import KeyFaultError, Section
@@ -219,6 +220,13 @@ class Declarations(Section):
     def presence(self) -> DeclaredCategory | None:
         attribute = self.attributes.get(self.kind_column or "")
         return attribute if isinstance(attribute, DeclaredCategory) else None
+
+    @property
+    def is_hidden(self) -> pl.Expr:
+        """Whether a typed or released row is of a hidden kind."""
+        if not self.kind_column or not self.presence:
+            return pl.repeat(False, pl.len())
+        return pl.col(self.kind_column).is_in(self.presence.hidden_kinds).fill_null(False)
 
     @property
     def public_categories(self) -> dict[str, tuple[str, ...]]:

@@ -3,12 +3,12 @@
 import os
 import re
 import secrets
-import stat
 from pathlib import Path
 from typing import Self
 
 from patternveil.documents import StrPath, read_text
 from patternveil.errors import InputError
+from patternveil.files import create_once, refuse_if_shared, write_text
 
 KEY_BYTES = 32
 _FILE_VERSION = 1
@@ -41,9 +41,7 @@ class Key:
         """The key in a file, which is made on first use. The default is the user's own key file."""
         file = default_key_path() if path is None else Path(path)
         try:
-            if not file.exists():
-                _create(file, cls.generate())
-            mode = file.stat().st_mode
+            create_once(file, _write_new_key)
         except OSError as error:
             raise InputError(f"{file}: cannot make a key file: {error.strerror}.") from None
         content = _FILE_CONTENT.fullmatch(read_text(file).strip())
@@ -54,8 +52,7 @@ class Key:
                 f"{file}: not a Patternveil key file. Restore it from a backup, or name a file "
                 "that does not exist yet to have a new key made."
             )
-        if os.name == "posix" and mode & (stat.S_IRWXG | stat.S_IRWXO):
-            raise InputError(f"{file}: other users have access to this key. Run chmod 600 on it.")
+        refuse_if_shared(file, "this key")
         return cls(bytes.fromhex(content[2]))
 
 
@@ -65,17 +62,6 @@ def default_key_path() -> Path:
     return Path(data_home, "patternveil", "producer.key")
 
 
-def _create(path: Path, key: Key) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-            file.write(f"patternveil-key-v{_FILE_VERSION}:{bytes(key).hex()}\n")
-            file.flush()
-            os.fsync(file.fileno())
-        # A link, unlike a rename, never replaces a key that another process has just made.
-        os.link(draft, path)
-    except FileExistsError:
-        pass
-    finally:
-        draft.unlink(missing_ok=True)
+def _write_new_key(draft: Path) -> None:
+    text = f"patternveil-key-v{_FILE_VERSION}:{bytes(Key.generate()).hex()}\n"
+    write_text(draft, text, is_private=True)

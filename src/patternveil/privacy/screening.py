@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import no_time_error
+from patternveil.events.frames import cells_named, no_time_error
 from patternveil.events.schema import FILE, LINE, PADDING, Category, Text, columns_of, fold
 from patternveil.events.times import as_instants, parse_instant
 from patternveil.events.values import (
@@ -225,10 +225,9 @@ class Screen:
         return None
 
     def _respelt(self, raw: Mapping[str, Any], place: str) -> dict[str, Any]:
-        by_fold = {fold(str(key)): cell for key, cell in raw.items()}
-        if self._stream.subject and fold(self._stream.subject) not in by_fold:
+        if self._stream.subject and fold(self._stream.subject) not in map(fold, map(str, raw)):
             raise InputError(f"{place}: there is no {self._stream.subject!r}, the subject.")
-        return {column: raw.get(column, by_fold.get(fold(column))) for column in self._columns}
+        return cells_named(self._columns, raw)
 
     def _typed_one(self, cell: Any, column: str, faulty: list[str]) -> Any:
         cell = cell if type(cell) in (str, float) else plain(cell)

@@ -10,9 +10,9 @@ from patternveil.events.schema import Location, Schema, columns_of
 from patternveil.query import syntax as s
 from patternveil.query.automaton import build_automaton
 from patternveil.query.pointers import aggregates_in, check_loop_can_compute, with_reads
-from patternveil.query.rows import is_row_local
 from patternveil.query.structure import check_structure, variables_of
 from patternveil.query.syntax import Type
+from patternveil.query.terms import is_row_local
 from patternveil.query.typecheck import Typer
 
 Result = TypeVar("Result")

@@ -9,7 +9,8 @@ import polars as pl
 from patternveil.events.schema import fold
 from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery
-from patternveil.query.rows import conjuncts, is_row_local, to_polars, without_variables
+from patternveil.query.rows import to_polars
+from patternveil.query.terms import conjuncts, is_row_local, without_variables
 
 
 class Place(Enum):

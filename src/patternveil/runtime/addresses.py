@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 
 from patternveil.documents import read_text
 from patternveil.errors import InputError, suggestion
-from patternveil.runtime.disk import refuse_if_shared
+from patternveil.files import refuse_if_shared
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "kafka": 9092, "kafkas": 9093}
 _URL = re.compile(r"(?P<scheme>\w+)://(?P<hosts>[^/?]*)/?(?P<topic>[^?]*)\??(?P<query>.*)", re.S)

@@ -16,7 +16,7 @@ import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.formats import format_of
-from patternveil.events.writing import write_frames
+from patternveil.events.writing import recut, write_frames
 from patternveil.runtime.addresses import is_broker
 from patternveil.runtime.context import Context
 from patternveil.runtime.endpoints import full_name, open_sink
@@ -156,7 +156,8 @@ def send_finite(frames: Iterable[pl.DataFrame], context: Context, plan: str | No
     sink = open_sink(context, plan)
     sink.deliver()
     if not job.part("ended"):
-        for step in _steps(frames, job.rows, sink.step_rows):
+        for rows, is_last in recut(_after(job.rows, frames), sink.step_rows):
+            step = Step(rows, ends=is_last)
             sink.stage(step)
             job.rows += step.rows.height
             job.commit({"ended": b"1"} if step.ends else {}, can_go_on=False)
@@ -174,14 +175,7 @@ def _must_start_over(job: Job, output: str) -> bool:
     return bool(job.part("ended")) and job.delivered == job.written
 
 
-def _steps(frames: Iterable[pl.DataFrame], skipped: int, size: int) -> Iterator[Step]:
-    """Steps of one size. The frames were cut by raw bytes, which the sending must not show."""
-    rest: pl.DataFrame | None = None
+def _after(skipped: int, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     for frame in frames:
-        frame, skipped = frame.slice(skipped), max(skipped - frame.height, 0)
-        rest = frame if rest is None else pl.concat([rest, frame], how="vertical_relaxed")
-        while rest.height > size:
-            yield Step(rest.head(size))
-            rest = rest.slice(size)
-    assert rest is not None
-    yield Step(rest, ends=True)
+        yield frame.slice(skipped)
+        skipped = max(skipped - frame.height, 0)

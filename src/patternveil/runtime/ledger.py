@@ -88,8 +88,8 @@ class Ledger:
     def _spans(self, released: pl.DataFrame) -> list[Span]:
         plan, time = self._plan, pl.col(self._plan.stream.time).to_physical()
         first, last = time.min(), time.max()
-        if self._slots and plan.presence and plan.kind_column:
-            released = released.filter(~pl.col(plan.kind_column).is_in(plan.presence.hidden_kinds))
+        if self._slots and plan.presence:
+            released = released.filter(~plan.is_hidden)
             length = self._slots.length
             first = first // length * length
             last = ((last + plan.presence.linger) // length + 1) * length - 1

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.datasets import Recording
+from patternveil.events.recording import Recording
 from patternveil.events.schema import LINE
 from patternveil.events.sources import Progress
 from patternveil.privacy.findings import Finding, Findings

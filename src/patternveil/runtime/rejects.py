@@ -9,7 +9,7 @@ import polars as pl
 
 from patternveil.events.frames import place
 from patternveil.events.schema import FILE, LINE
-from patternveil.runtime.disk import refuse_if_shared
+from patternveil.files import refuse_if_shared
 from patternveil.runtime.settings import Note
 
 VERSION = 1

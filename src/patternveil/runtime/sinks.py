@@ -12,8 +12,8 @@ import polars as pl
 from patternveil.errors import InputError
 from patternveil.events.sources import STANDARD_STREAM
 from patternveil.events.writing import json_lines, output_format, write_csv
+from patternveil.files import sync_folder
 from patternveil.runtime.context import Context
-from patternveil.runtime.disk import sync_folder
 from patternveil.runtime.messages import Envelope
 
 

@@ -1,6 +1,5 @@
 """The durable state: one SQLite file, private to its owner and held by one process."""
 
-import os
 import secrets
 import sqlite3
 import zlib
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from patternveil.errors import InputError
-from patternveil.runtime.disk import refuse_if_shared, sync_folder
+from patternveil.files import create_once, refuse_if_shared
 
 FILE_NAME = "state.sqlite"
 APPLICATION_ID = int.from_bytes(b"PtVl")
@@ -98,20 +97,12 @@ def _private_file(folder: Path) -> Path:
     """It appears whole or not at all, so that an empty file can be known for a damaged one."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: this is a file. --state needs a folder.")
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    path = folder / FILE_NAME
-    if not path.exists():
-        draft = folder / f".{secrets.token_hex(4)}.part"
-        try:
-            draft.touch(mode=0o600)
-            with closing(sqlite3.connect(draft)) as database:
-                _lay_out(database)
-            os.link(draft, path)
-        except FileExistsError:
-            pass
-        finally:
-            draft.unlink(missing_ok=True)
-        sync_folder(folder)
+
+    def lay_out(draft: Path) -> None:
+        with closing(sqlite3.connect(draft)) as database:
+            _lay_out(database)
+
+    create_once(path := folder / FILE_NAME, lay_out)
     refuse_if_shared(path, "this state")
     return path
 

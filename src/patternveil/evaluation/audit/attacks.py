@@ -14,7 +14,6 @@ from patternveil.evaluation.audit.features import features_of
 from patternveil.evaluation.audit.giveaways import giveaway
 from patternveil.evaluation.audit.patterns import as_target
 from patternveil.evaluation.audit.results import Attack, Guess, Remark
-from patternveil.evaluation.audit.rows import is_hidden
 from patternveil.evaluation.audit.trials import throwaway_key
 from patternveil.events.areas import Mask
 from patternveil.events.frames import subjects_of
@@ -61,7 +60,7 @@ class _Consumer:
         self._policy, self._plan, self._random = policy, plan, random
         self._history, self._released = history, released
         self._exact = Protector(_without_secrets(plan), throwaway_key(random)).protect(history)
-        self._unhidden = history.filter(~is_hidden(plan))
+        self._unhidden = history.filter(~plan.is_hidden)
 
     def results(self) -> Iterator[tuple[str, Attack | None, Remark | None]]:
         plan, stream = self._plan, self._plan.stream

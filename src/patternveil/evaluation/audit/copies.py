@@ -9,7 +9,6 @@ from patternveil.evaluation.audit.cases import folds_of
 from patternveil.evaluation.audit.features import numbers_if_possible
 from patternveil.evaluation.audit.patterns import private_tests
 from patternveil.evaluation.audit.results import Remark
-from patternveil.evaluation.audit.rows import is_hidden
 from patternveil.events.areas import Mask
 from patternveil.events.schema import columns_of
 from patternveil.planning.policy import Policy
@@ -25,7 +24,7 @@ _COPY, _NEAR_COPY = 0.9, 0.6
 
 
 def copied_columns(policy: Policy, plan: Plan, history: pl.DataFrame) -> Iterator[Remark]:
-    events = history.filter(~is_hidden(plan))
+    events = history.filter(~plan.is_hidden)
     if events.is_empty():
         return
     groups = {name: _noisy_groups(policy, plan, events, name) for name in policy.domains}

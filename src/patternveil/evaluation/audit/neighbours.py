@@ -8,7 +8,7 @@ import polars as pl
 from patternveil.consumer.likelihood import class_chances
 from patternveil.engine.matcher import Matcher
 from patternveil.evaluation.audit.patterns import as_target, private_tests, spelling
-from patternveil.evaluation.audit.rows import RowMaker, is_hidden, only_open_slots
+from patternveil.evaluation.audit.rows import RowMaker, only_open_slots
 from patternveil.evaluation.covers import every_value
 from patternveil.events.schema import columns_of
 from patternveil.events.times import INSTANT
@@ -21,7 +21,8 @@ from patternveil.query import syntax as s
 from patternveil.query.checks import check_condition
 from patternveil.query.parser import parse_expression
 from patternveil.query.readings import columns_in, readings, row_terms
-from patternveil.query.rows import conjuncts, to_polars
+from patternveil.query.rows import to_polars
+from patternveil.query.terms import conjuncts
 
 _MOST_ODD_PAIRS = 8
 _ATTEMPTS = 60
@@ -48,7 +49,7 @@ class Neighbours:
         self._policy, self._plan, self._random = policy, plan, random
         self._rows = RowMaker(policy, plan, random)
         self._any_rows = self._rows.fitting([])
-        self._openers = self._any_rows.filter(~is_hidden(plan))
+        self._openers = self._any_rows.filter(~plan.is_hidden)
 
     def of_channel(self, channel: Channel) -> Probe | None:
         """None if no row could be found that lies in the channel."""
@@ -57,7 +58,7 @@ class Neighbours:
                 pl.lit(channel.kind).alias(channel.attribute)
             )
             stream = self._opened(event)
-            return Probe((stream, stream.filter(~is_hidden(self._plan)))) if event.height else None
+            return Probe((stream, stream.filter(~self._plan.is_hidden))) if event.height else None
         row = self._row_in(channel)
         if row.is_empty():
             return None
@@ -115,7 +116,7 @@ class Neighbours:
         """If it can be, a row that no channel with more noise would take."""
         scope = parse_expression(channel.scope or "TRUE")
         terms = conjuncts(check_condition(scope, self._policy.schema)) if channel.scope else []
-        rows = self._rows.fitting(terms).filter(~is_hidden(self._plan))
+        rows = self._rows.fitting(terms).filter(~self._plan.is_hidden)
         for other in sorted(self._plan.channels, key=lambda each: each.certificate):
             if other.attribute == channel.attribute and other.certificate < channel.certificate:
                 outside = rows.filter(~Scope.of(other.scope, self._plan).holds(rows))
@@ -161,7 +162,7 @@ class Neighbours:
 
     def _opened(self, stream: pl.DataFrame) -> pl.DataFrame:
         """A stream that starts with a hidden event gets an unhidden one first, to open the slot."""
-        if only_open_slots(self._plan) or not stream.head(1).filter(is_hidden(self._plan)).height:
+        if only_open_slots(self._plan) or not stream.head(1).filter(self._plan.is_hidden).height:
             return stream
         keys = stream.head(1).select(self._plan.stream.key_columns)
         return pl.concat([self._openers.head(1).with_columns(keys.get_columns()), stream])
@@ -170,7 +171,7 @@ class Neighbours:
         self, stream: pl.DataFrame, pattern: str, variables: dict[int, str]
     ) -> pl.DataFrame:
         """It goes by the query and not by the plan's counts, so that it tests those too."""
-        read, hidden = self._read(pattern), stream.select(is_hidden(self._plan)).to_series()
+        read, hidden = self._read(pattern), stream.select(self._plan.is_hidden).to_series()
         is_kept = np.ones(stream.height, dtype=bool)
         for row, variable in variables.items():
             for name in sorted(read.get(variable, ())):

@@ -34,13 +34,6 @@ def only_open_slots(plan: Plan) -> list[tuple[str, int, int]]:
     return []
 
 
-def is_hidden(plan: Plan) -> pl.Expr:
-    """Whether each row is of a kind whose presence is hidden."""
-    if not plan.kind_column or not plan.presence:
-        return pl.repeat(False, pl.len())
-    return pl.col(plan.kind_column).is_in(plan.presence.hidden_kinds).fill_null(False)
-
-
 class RowMaker:
     def __init__(self, policy: Policy, plan: Plan, random: np.random.Generator) -> None:
         self._policy, self._plan, self._random = policy, plan, random

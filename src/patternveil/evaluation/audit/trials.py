@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import polars as pl
 
-from patternveil.evaluation.audit.rows import is_hidden, only_open_slots
+from patternveil.evaluation.audit.rows import only_open_slots
 from patternveil.events.durations import to_micros
 from patternveil.events.schema import columns_of
 from patternveil.events.times import INSTANT
@@ -62,7 +62,7 @@ class Trials:
         self._plan, self._make_protector, self._random = plan, make_protector, random
         self._time, self._subject = plan.stream.time, plan.stream.subject
         times = stream[self._time].to_physical().to_numpy()
-        has_slots = plan.presence and stream.filter(is_hidden(plan)).height
+        has_slots = plan.presence and stream.filter(plan.is_hidden).height
         unit = (plan.presence and has_slots and plan.presence.slot) or _PAUSE
         self._origin = int(times.min()) // unit * unit
         self._stride = ((int(times.max()) - self._origin) // unit + 1) * unit

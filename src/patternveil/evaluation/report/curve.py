@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from patternveil.consumer.decoding import decode_files
-from patternveil.consumer.detections import Agreement, agreements, detections, pooled, summed
+from patternveil.consumer.detections import Agreement, pooled
 from patternveil.consumer.fitting import HistoryFitter, fit_decoder
 from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.consumer.scorers import decoded_agreements
 from patternveil.evaluation.floor import find_floor
 from patternveil.evaluation.report.samples import Sample
 from patternveil.planning.planners import make_plan
@@ -59,14 +59,10 @@ def utility_curve(
     def scored(each: Plan) -> dict[str, Agreement]:
         if not decode:
             return rehearsal.agreements(each)
-        releases = [pl.concat(rehearsal.released(each, draw)) for draw in rehearsal.draws]
-        decoder = (
-            fitter.fit(each, quick=True)[0]
-            if fitter
-            else fit_decoder(each, targets, released=releases[0])
-        )
-        found = (detections(decode_files(decoder, own), targets) for own in releases)
-        return summed(agreements(rehearsal.truth, own, targets) for own in found)
+        if fitter:
+            return decoded_agreements(fitter.fit(each, quick=True)[0], rehearsal)
+        released = pl.concat(rehearsal.released(each, draw=0))
+        return decoded_agreements(fit_decoder(each, targets, released=released), rehearsal)
 
     points = []
     for number, factor in enumerate(_FACTORS):

@@ -92,10 +92,9 @@ class _Bucket:
     def output(self) -> pl.DataFrame:
         """At one instant, unhidden events come in input order, and then slots by subject."""
         plan, (taken, released) = self.plan, self.gate.take()
-        is_slot = pl.lit(False)
-        if plan.presence and plan.kind_column:
-            is_slot = pl.col(plan.kind_column).is_in(plan.presence.hidden_kinds)
-        released = released.with_columns(pl.col(plan.stream.time).alias(WHEN), __is_slot=is_slot)
+        released = released.with_columns(
+            pl.col(plan.stream.time).alias(WHEN), __is_slot=plan.is_hidden
+        )
         slots = released.filter("__is_slot").with_columns(__subject=subjects_of(plan.stream))
         # Every bucket closes the slots that are always open, and only the subject's own knows them.
         owners = buckets_of(slots, plan.stream.key_columns[:-1], self.count)

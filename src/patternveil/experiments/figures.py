@@ -90,7 +90,7 @@ def draw_cost(results: pl.DataFrame, path: Path) -> None:
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     rows = 1 if count < 4 else 2
     columns, (width, height) = math.ceil(count / rows), _PANEL_INCHES
-    figure = Figure((width * columns + 2.2, height * rows + 0.4), layout="constrained")
+    figure = Figure((width * columns + 2.2, height * rows + 0.8), layout="constrained")
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

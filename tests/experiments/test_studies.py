@@ -1,3 +1,4 @@
+import gc
 import math
 from dataclasses import replace
 from itertools import product
@@ -15,6 +16,7 @@ from patternveil.consumer.observations import cells_of
 from patternveil.experiments import planned, studies, summary
 from patternveil.experiments.comparison import systems
 from patternveil.experiments.results import Results
+from patternveil.experiments.scenario import Scenario
 from patternveil.planning.assembly import with_even_split
 
 
@@ -51,6 +53,22 @@ def test_taxi_keeps_its_readings_apart(taxi_folder, tmp_path):
     mre = dict(results.filter(dataset="taxi-whether").select("method", "mre").rows())
     assert mre["tuned"] < mre["floor"] - 0.05 < mre["uniform-transparent"]
     assert "tuned / best equal" in shown
+
+
+def test_taxi_holds_one_trials_events_at_a_time(taxi_folder, tmp_path):
+    size = studies.Size(seeds=1, epsilons=(1,), methods=("floor", "ba"))
+
+    def scenarios_alive():
+        return sum(isinstance(each, Scenario) for each in gc.get_objects())
+
+    gc.collect()
+    before = scenarios_alive()
+    gc.disable()
+    try:
+        cells = studies.Study(Results(tmp_path, {}), size, taxi_folder).taxi()
+        assert {scenarios_alive() - before for _ in cells} == {1}
+    finally:
+        gc.enable()
 
 
 def test_ads_runs_on_the_published_layout(ads_folder, tmp_path):

@@ -1,5 +1,6 @@
 """The studies. They go seed by seed, and skip what is already done."""
 
+import gc
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -96,6 +97,8 @@ class Study:
         for seed, swaps, hiding in product(range(self.size.seeds), (False, True), _READINGS):
             dataset = f"taxi-{'swapped-' * swaps}{hiding}"
             trial = _Trial(partial(scenario, seed, hiding, swaps), self.size)
+            # The last trial holds gigabytes in cycles, and arrays do not prompt a collection.
+            gc.collect()
             yield from self._compare(dataset, seed, trial, (*_READINGS[hiding], BOUND))
 
     def ads(self) -> Iterator[Cell]:

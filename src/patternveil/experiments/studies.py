@@ -56,8 +56,8 @@ class Size:
 
 def quick_size(study: str) -> Size:
     if study == "cost":
-        # A short history is scored several times over, so fewer events would take longer.
-        return Size(producers=2, paced_events=20)
+        # A still shorter history is scored several times over, which would take longer.
+        return Size(events=64_000, producers=2, paced_events=20)
     methods = (*planned.PAPERS, planned.STACKED) if study == "workloads" else METHODS
     return Size(1, (0.5, 4.0), subjects=40, events=12_000, methods=methods, time_limit=0.2)
 

@@ -8,6 +8,7 @@ import polars as pl
 from benchmarks.environments import machine
 from patternveil import Policy, Targets
 from patternveil.consumer.rehearsal import Rehearsal
+from patternveil.evaluation.floor import find_floor
 from patternveil.planning.assembly import blank_plan
 from patternveil.planning.planners import Planner
 
@@ -62,6 +63,7 @@ def main() -> None:
         needed = next((scores for scores, f1 in search.trail if f1 >= goal), "never")
         f1 = unseen.f1(search.plan)
         print(f"| {method} | {seconds:.1f} | {search.scores} | {needed} | {f1:.3f} |")
+    print(f"| the floor | | | | {find_floor(blank_plan(policy, 'uniform'), unseen).f1:.3f} |")
 
 
 if __name__ == "__main__":

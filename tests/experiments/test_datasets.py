@@ -119,7 +119,7 @@ def test_the_three_tables_are_joined(tmp_path):
             "line 3: 'noon'",
         ),
         ("ad_feature.csv", "adgroup_id,cate_id\n1,1\n", "no column 'price'"),
-        ("user_profile.csv", "", "cannot be read as CSV"),
+        ("user_profile.csv", "", "no rows"),
     ],
 )
 def test_a_faulty_table_is_named(ads_folder, tmp_path, name, content, message):
@@ -127,6 +127,13 @@ def test_a_faulty_table_is_named(ads_folder, tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         Shop.read(tmp_path)
+
+
+def test_the_stand_in_is_read_as_a_spreadsheet_saves_it(tmp_path):
+    text = "1;5;70; buy ;1511544070\r\n\r\n2;6;70;pv;1511544000"
+    (tmp_path / "UserBehavior.csv").write_text(text, "utf-16", newline="")
+    events = Shop.read(tmp_path).events
+    assert events.drop("time").rows() == [("2", "g1", "pv"), ("1", "g1", "buy")]
 
 
 def test_the_stand_in_is_labelled_and_may_end_in_half_a_line(tmp_path):

@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import find_columns
 from patternveil.events.ordering import by_time
 from patternveil.events.times import INSTANT
+from patternveil.experiments.reading import numbers_in, read_table, refuse
 from patternveil.experiments.scenario import Scenario, Shape
 from patternveil.planning.policy import Policy
 from patternveil.privacy.tables import Codes
@@ -29,6 +29,7 @@ TABLES = {
 STAND_IN = "UserBehavior.csv"
 
 _STREAM = 'stream = {subject = "user", time = "time"}\n'
+_NUMBERS = ("time_stamp", "clk", "price")
 _LEADING_GOODS = 50
 _GOODS = [*(f"g{rank}" for rank in range(1, _LEADING_GOODS + 1)), "other"]
 _POPULAR = f"goods IN {tuple(_GOODS[:10])}"
@@ -102,14 +103,10 @@ class Shop:
     def _of_behaviour(cls, path: Path) -> Self:
         """It has no profiles and no prices, so only the patterns' parts about goods remain."""
         columns = ("user", "item", "category", "behaviour", "seconds")
-        rows = _read_text(path, has_header=False)
-        if rows.width != len(columns):
-            raise InputError(f"{path}: expected five columns and no header: {', '.join(columns)}.")
-        rows.columns = list(columns)
-        # The public sample ends in the middle of a line.
-        rows = rows.head(-1) if rows["seconds"][-1] is None else rows
-        _refuse(path, rows["behaviour"], ~rows["behaviour"].is_in(_BEHAVIOURS), 1)
-        events = rows.with_columns(_numbers(path, rows["seconds"], 1)).select(
+        rows = read_table(path, columns, has_header=False)
+        rows = rows.with_columns(pl.col("user", "category", "behaviour").str.strip_chars())
+        refuse(rows, "behaviour", ~rows["behaviour"].is_in(_BEHAVIOURS))
+        events = rows.with_columns(numbers_in(rows, "seconds")).select(
             "user", _instants("seconds"), _goods(rows["category"]), "behaviour"
         )
         private = {"interests": f"{_INTEREST} AND {_NICHE}", "purchases": "behaviour = 'buy'"}
@@ -159,35 +156,11 @@ def generated_tables(events: int, seed: int) -> Iterator[pl.DataFrame]:
     )
 
 
-def _read_text(path: Path, has_header: bool) -> pl.DataFrame:
-    try:
-        return pl.read_csv(path.absolute(), has_header=has_header, infer_schema=False, glob=False)
-    except pl.exceptions.PolarsError as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"{path}: cannot be read as CSV: {cause}.") from None
-
-
 def _read_table(path: Path, wanted: tuple[str, ...]) -> pl.DataFrame:
-    rows = _read_text(path, has_header=True)
-    positions = find_columns(wanted, rows.columns, str(path))
-    columns = (rows.to_series(at).alias(name) for name, at in zip(wanted, positions, strict=True))
-    return pl.DataFrame(
-        [_numbers(path, c, 2) if c.name in ("time_stamp", "clk", "price") else c for c in columns]
-    )
-
-
-def _numbers(path: Path, cells: pl.Series, first_line: int) -> pl.Series:
-    numbers = cells.cast(pl.Float64, strict=False)
-    _refuse(path, cells, ~numbers.is_between(0, 1e11), first_line)
-    return numbers
-
-
-def _refuse(path: Path, cells: pl.Series, is_faulty: pl.Series, first_line: int) -> None:
-    for row in is_faulty.fill_null(True).arg_true().head(1):
-        raise InputError(
-            f"{path}, line {row + first_line}: {cells[row] or ''!r} cannot be read as "
-            f"{cells.name}. Mend or remove the line."
-        )
+    rows = read_table(path, wanted)
+    if rows.is_empty():
+        raise InputError(f"{path}: this table has no rows.")
+    return rows.select(numbers_in(rows, name) if name in _NUMBERS else name for name in wanted)
 
 
 def _instants(seconds: str) -> pl.Expr:

@@ -12,12 +12,11 @@ import numpy as np
 import polars as pl
 
 from patternveil.errors import InputError
-from patternveil.events.frames import place
 from patternveil.events.ordering import by_time
 from patternveil.events.reading import read_events
 from patternveil.events.schema import Stream
-from patternveil.events.values import as_numbers
 from patternveil.experiments.judges import BlockJudge
+from patternveil.experiments.reading import numbers_in
 from patternveil.experiments.scenario import Scenario, Shape
 from patternveil.planning.policy import Policy
 from patternveil.query.targets import Targets
@@ -47,7 +46,7 @@ def read_taxis(folder: Path, count: int | None = None, seed: int = 0) -> pl.Data
     chosen = [files[at] for at in np.random.default_rng(seed).permutation(len(files))[:count]]
     west, south, east, north = BOUNDS
     pieces = [
-        piece.select("taxi", "time", _degrees(piece, "lon"), _degrees(piece, "lat")).filter(
+        piece.select("taxi", "time", numbers_in(piece, "lon"), numbers_in(piece, "lat")).filter(
             pl.col("lon").is_between(west, east, "left"),
             pl.col("lat").is_between(south, north, "left"),
         )
@@ -56,15 +55,6 @@ def read_taxis(folder: Path, count: int | None = None, seed: int = 0) -> pl.Data
     if not any(piece.height for piece in pieces):
         raise InputError(f"{folder}: the files have no point in Beijing. Give T-Drive's own.")
     return by_time(pl.concat(pieces), "time")
-
-
-def _degrees(rows: pl.DataFrame, column: str) -> pl.Series:
-    numbers = as_numbers(rows[column], _STREAM)
-    for row in (numbers.is_null() & rows[column].is_not_null()).arg_true().head(1):
-        raise InputError(
-            f"{place(rows, row)}: {rows[column][row]!r} is no coordinate. Mend or remove the line."
-        )
-    return numbers
 
 
 @dataclass(frozen=True)

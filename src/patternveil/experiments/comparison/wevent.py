@@ -112,7 +112,7 @@ class Histograms:
     """
 
     def __init__(self, timeline: Timeline) -> None:
-        self.timeline = timeline
+        self._timeline = timeline
         bits, weights = [], {}
         for at in timeline.read:
             column = timeline.columns[at]
@@ -127,8 +127,8 @@ class Histograms:
         self, epsilon: float, window: int, absorbs: bool, random: np.random.Generator
     ) -> Published:
         """Under the largest budget at which one occurrence costs at most `epsilon`."""
-        own = epsilon / dearest_share(self.timeline.span, window, self.vectors.shape[1], absorbs)
-        ages = self.timeline.ages
+        own = epsilon / dearest_share(self._timeline.span, window, self.vectors.shape[1], absorbs)
+        ages = self._timeline.ages
         return publish(self.vectors, ages, own, window, self.sensitivity, absorbs, random)
 
     def f1(self, vectors: Floats, favoured: Codes, bias: float) -> float:
@@ -138,7 +138,7 @@ class Histograms:
             scores = np.hstack([np.full_like(own, 0.5), own]) if own.shape[1] == 1 else own.copy()
             scores[:, chosen] += bias
             classes.append(scores.argmax(axis=1))
-        timeline = self.timeline
+        timeline = self._timeline
         most = [timeline.columns[at].classes - 1 for at in timeline.read]
         values = timeline.standing_for(np.minimum(np.column_stack(classes), most))
         return timeline.f1(values, timeline.read)

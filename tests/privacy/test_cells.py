@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from patternveil import Policy, Protector, estimate, score, write_frames
-from tests.policies import KEY, even_plan, targets_of
+from tests.policies import KEY, SENSORS, even_plan, targets_of
 
 POLICY = """
 stream = {subject = "who", time = "at", missing = ["NA"]}
@@ -61,3 +61,14 @@ def test_a_release_is_read_as_it_is_written_and_not_as_the_raw_files_are(tmp_pat
     assert estimate(targets, release, plan)["estimate"].item() == 1
     for decode in (False, True):
         assert score(targets, raw, release, plan, decode=decode).correct == 1
+
+
+def test_a_key_that_is_not_text_is_an_undeclared_column():
+    """csv.DictReader keeps a row's surplus cells under None."""
+    event = {"WHO": "a", "At": 1, "X": 3, "y": 1, "z": 1, "mood": "ill"}
+    plain, odd = (
+        Protector(even_plan(SENSORS), KEY).push_event(each)
+        for each in (event, event | {None: ["surplus"], 7: 1})
+    )
+    assert odd == plain
+    assert len(plain) == 1

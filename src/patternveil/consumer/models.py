@@ -45,7 +45,7 @@ class Model:
 
     @classmethod
     def of_truth(cls, state_of: Codes, truth: Sequence, most_paces: int = MOST_PACES) -> Self:
-        """Counted on raw events. It has as many paces as those give evidence for."""
+        """Counted on raw events. It has paces if those give evidence for them."""
         known = truth.codes != BLANK
         seen = np.bincount(truth.codes[known], minlength=len(state_of))
         previous, gaps = _linked(truth)

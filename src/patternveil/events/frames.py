@@ -44,7 +44,7 @@ def find_columns(wanted: Sequence[str], present: Sequence[str], source: str) -> 
 
 def cells_named(wanted: Iterable[str], event: Mapping[str, Any]) -> dict[str, Any]:
     """One event's wanted cells, None where it has none. As for columns, an exact name wins."""
-    by_fold = {_folded(key): cell for key, cell in event.items()}
+    by_fold = {_folded(str(key)): cell for key, cell in event.items()}
     return {name: event.get(name, by_fold.get(_folded(name))) for name in wanted}
 
 

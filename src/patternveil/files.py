@@ -20,38 +20,84 @@ def atomic_file(path: StrPath, is_private: bool = False) -> Iterator[BinaryIO]:
 
     A private one is its owner's alone from its first moment.
     """
-    try:
+    with _blaming(path):
         if Path(path).exists() and not Path(path).is_file():
             # A pipe or a device cannot be replaced, only written to.
             with Path(path).open("wb") as file:
                 yield file
             return
-        final = Path(path).resolve()
-        final.parent.mkdir(parents=True, exist_ok=True)
-        draft = _draft_of(final)
-        try:
-            opener = partial(os.open, mode=0o600 if is_private else 0o666)
-            with open(draft, "xb", opener=opener) as file:
-                if final.exists() and not is_private:
-                    draft.chmod(final.stat().st_mode)
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(final)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}.") from None
+        final = _with_folder(path)
+        opener = partial(os.open, mode=0o600 if is_private else 0o666)
+        with _replacing(final) as draft, open(draft, "xb", opener=opener) as file:
+            if final.exists() and not is_private:
+                draft.chmod(final.stat().st_mode)
+            yield file
+            _sync(file)
 
 
 @contextmanager
 def unseen_file(path: StrPath) -> Iterator[BinaryIO]:
-    """As `atomic_file`, but until the block ends well its bytes have no name to be read by."""
-    folder = Path(path).resolve().parent
-    with atomic_file(path) as file, tempfile.TemporaryFile(dir=folder) as unnamed:
+    """As `atomic_file`, but until the block ends well nothing shows in the folder."""
+    with _blaming(path), _unnamed_in((final := _with_folder(path)).parent) as unnamed:
         yield unnamed
-        unnamed.seek(0)
-        shutil.copyfileobj(unnamed, file, 1 << 20)
+        _sync(unnamed)
+        try:
+            _give_name(unnamed, final)
+        except OSError:
+            unnamed.seek(0)
+            with atomic_file(path) as file:
+                shutil.copyfileobj(unnamed, file, 1 << 20)
+
+
+def _unnamed_in(folder: Path) -> BinaryIO:
+    try:
+        # Unlike one from `tempfile`, this can be given a name. Only Linux has such files.
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+    except (AttributeError, OSError):
+        return tempfile.TemporaryFile(dir=folder)
+
+
+def _give_name(unnamed: BinaryIO, final: Path) -> None:
+    with _opened(Path("/proc/self/fd")) as own, _replacing(final) as draft:
+        if final.exists():
+            os.fchmod(unnamed.fileno(), final.stat().st_mode)
+        os.link(str(unnamed.fileno()), draft, src_dir_fd=own)
+
+
+@contextmanager
+def _replacing(final: Path) -> Iterator[Path]:
+    draft = _draft_of(final)
+    try:
+        yield draft
+        draft.replace(final)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _blaming(path: StrPath) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}.") from None
+
+
+def _with_folder(path: StrPath) -> Path:
+    final = Path(path).resolve()
+    final.parent.mkdir(parents=True, exist_ok=True)
+    return final
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def start_storing(file: BinaryIO, start: int) -> None:
+    """Have the disk take what lies after `start` now, so that syncing the whole waits less."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
 
 
 def write_text(path: StrPath, text: str, is_private: bool = False) -> None:
@@ -84,11 +130,17 @@ def _draft_of(path: Path) -> Path:
 def sync_folder(folder: Path) -> None:
     """Make the names of new files survive a power cut."""
     if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
+        with _opened(folder) as descriptor:
             os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def refuse_if_shared(path: Path, contents: str) -> None:

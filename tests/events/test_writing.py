@@ -1,15 +1,18 @@
 from datetime import UTC, datetime
+from tempfile import TemporaryFile
 
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from patternveil import InputError, write_frames
-from patternveil.events import ordering
+from patternveil import InputError, files, write_frames
+from patternveil.events import ordering, spelling
 from patternveil.events.formulas import guard, may_need_guards
 from patternveil.events.reading import read_events
 from patternveil.events.schema import Stream
+from patternveil.events.writing import write_unseen
 
 TEXTS = ["=1+1", "@x", "+a", "-2+3", "'=x", "-5", "it's", 'a,"b"\nc', "'"]
 EVENTS = pl.DataFrame({"at": datetime(2024, 3, 1, 10, 0, 0, 250, tzinfo=UTC), "note": TEXTS})
@@ -81,14 +84,51 @@ def test_ordering_as_pieces_come_is_a_stable_sort_or_fails(lags, piece_rows):
             assert ordered.equals(events.sort("at", "index"))
 
 
-@pytest.mark.parametrize("step", [1, 999, 1000, 10_000, 333_000, 10**6])
-@pytest.mark.parametrize("first", [-1_500_000, 86_399_000_000, 1_700_000_000_000_000])
-def test_a_time_is_spelt_alike_among_many_and_among_few(tmp_path, first, step):
+@pytest.mark.parametrize("step", [1, 999, 1000, 333_000, 10**6, 86_399_999_000, 10**12])
+@pytest.mark.parametrize(
+    "first", [-1_500_000, 1_700_000_000 * 10**6, -30_610_224_000_100_000, 253_402_300_799 * 10**6]
+)
+def test_a_time_is_spelt_alike_among_many_and_among_few(tmp_path, monkeypatch, first, step):
+    monkeypatch.setattr(spelling, "_ROWS_IN_CACHE", 400)
     micros = pl.Series("at", [first + n // 3 * step for n in range(1500)])
-    times = micros.cast(pl.Datetime("us", "UTC"))
-    write_frames([times.to_frame()], tmp_path / "out.csv")
-    expected = times.dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ").to_list()
-    assert (tmp_path / "out.csv").read_text().split()[1:] == expected
+    for blanks in ([], [0, 700]):
+        times = micros.cast(pl.Datetime("us", "UTC")).scatter(blanks, None)
+        write_frames([times.to_frame()], tmp_path / "out.csv")
+        expected = times.dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ").fill_null("").to_list()
+        assert (tmp_path / "out.csv").read_text().splitlines()[1:] == expected
+
+
+@pytest.mark.parametrize("odd", [None, -0.0, 0.125, 1e-7, 1e20, np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize(("first", "scale"), [(-40, 1), (-3, 10), (11_635, 100), (999_999_900, 1)])
+def test_a_number_is_spelt_alike_among_many_and_among_few(tmp_path, first, scale, odd):
+    numbers = pl.Series("x", (first + np.arange(2000) % 90) / scale)
+    assert spelling.spelt_if_repeated(numbers).dtype == pl.String
+    for place in (0, 1500):
+        rows = numbers.clone().scatter(place, odd).to_frame().with_row_index()
+        write_frames([rows], tmp_path / "out.csv")
+        assert (tmp_path / "out.csv").read_text() == rows.write_csv()
+
+
+@pytest.mark.parametrize("span", [50, 2**16, 2**40, 2**63])
+def test_many_times_are_sorted_as_few_are(span):
+    micros = np.random.default_rng(span).integers(-span, span, 1000).repeat(3)
+    events = pl.Series("at", micros).cast(pl.Datetime("us")).to_frame().with_row_index()
+    expected = events.sort(pl.col("at").to_physical(), "index")["index"]
+    assert ordering.by_time(events, "at")["index"].equals(expected)
+
+
+@pytest.mark.parametrize("can_link", [True, False])
+@pytest.mark.parametrize("mode", [None, 0o600])
+def test_an_unseen_file_appears_as_another_would(tmp_path, monkeypatch, mode, can_link):
+    if not can_link:
+        monkeypatch.setattr(files, "_unnamed_in", lambda folder: TemporaryFile(dir=folder))  # noqa: SIM115
+    paths = tmp_path / "seen.csv", tmp_path / "unseen.csv"
+    for path, write in zip(paths, (write_frames, write_unseen), strict=True):
+        if mode:
+            path.touch(mode)
+        write([EVENTS], path)
+    assert len({(path.stat().st_mode, path.read_bytes()) for path in paths}) == 1
+    assert set(tmp_path.iterdir()) == set(paths)
 
 
 def test_the_glance_for_formulas_misses_none():
@@ -96,7 +136,8 @@ def test_the_glance_for_formulas_misses_none():
     cells = pl.Series([start + rest for start in starts for rest in ("x", "=x")])
     formulas = cells.filter(pl.select(guard(pl.lit(cells))).to_series() != cells)
     assert len(formulas) > 20
-    assert all(may_need_guards(pl.Series(["a", None, each])) for each in formulas)
+    for first in ("a", "7", "@", None):
+        assert all(may_need_guards(pl.Series([first, None, each])) for each in formulas)
     assert not may_need_guards(pl.Series(["a", None, "7", "Ü"]))
 
 

@@ -70,16 +70,16 @@ def test_a_broken_last_line_lets_nothing_out_and_spends_nothing(capfd, output):
 
 
 def test_no_one_can_read_the_attempt_that_is_given_up(monkeypatch):
-    write_csv, sizes = writing.write_csv, []
+    write_csv, shown = writing.write_csv, []
 
     def write_and_look(batch, file, *rest, **named):
         write_csv(batch, file, *rest, **named)
         file.flush()
-        sizes.append(sum(each.stat().st_size for each in Path("out").iterdir()))
+        shown.append(list(Path("out").iterdir()))
 
-    monkeypatch.setattr(writing, "BATCH_ROWS", 50)
+    monkeypatch.setattr(writing, "TEXT_ROWS", 50)
     monkeypatch.setattr(writing, "write_csv", write_and_look)
     LATE.write_csv("raw.csv")
     app(f"{PROTECT} out/r.csv".split(), standalone_mode=False)
-    assert len(sizes) > pl.read_csv("out/r.csv").height // 50 + 1
-    assert not any(sizes)
+    assert len(shown) > pl.read_csv("out/r.csv").height // 50 + 1
+    assert not any(shown)

@@ -115,7 +115,7 @@ class AllTargets:
         def compute() -> None:
             features.extend(Features.of(rows, target.program) for target in targets)
 
-        if threads_for(rows.height) > 1:
+        if threads_for(rows.height, is_light=True) > 1:
             together([group, compute])
         else:
             group()

@@ -112,7 +112,7 @@ class Store:
         for index, texts in features.texts.items():
             features.values[index] = self.texts.encode(texts)
         cursors = partitions[slots, at.ORIGIN] + partitions[slots, at.COUNT] * width
-        shares = threads_for(len(times))
+        shares = threads_for(len(times), is_light=True)
         write = partial(scatter, codes, times, features.fit_bytes, features.values)
         always_fits = self._program.always_fits
         jobs = []

@@ -213,7 +213,7 @@ def _read_quickly(content: bytes, layout: Layout) -> pl.DataFrame:
                 separator=layout.separator,
                 infer_schema=False,
                 columns=list(layout.positions.values()),
-            )
+            ).rechunk()  # Once, and not anew in each later step.
     return pl.DataFrame()
 
 

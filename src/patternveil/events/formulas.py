@@ -16,6 +16,10 @@ def guard(text: pl.Expr) -> pl.Expr:
 
 def may_need_guards(text: pl.Series) -> bool:
     """Several times faster than `guard`: a formula begins with no digit and no Latin letter."""
+    first = text.first()
+    low, high = ("A", "\uff00") if isinstance(first, str) and first >= "A" else ("0", "=")
+    if (text >= low).all() and (text < high).all():
+        return False
     return ((text < "0") | ((text >= "=") & (text < "A")) | (text >= "\uff00")).any()
 
 

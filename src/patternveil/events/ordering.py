@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from itertools import chain, pairwise
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
+from patternveil.arrays import Codes
 from patternveil.events.schema import FILE
 from patternveil.events.values import as_text
 
 RUN_BYTES = 128 << 20
 BLOCKS_PER_RUN = 64
 PIECE_ROWS = 600_000
+_RADIX_ROWS = range(1000, 250_000)
 
 
 class NotInOrderError(Exception):
@@ -33,7 +36,21 @@ class _Block:
 
 def by_time(events: pl.DataFrame, time: str) -> pl.DataFrame:
     """Sorted by time, ties in input order."""
-    return events if events[time].is_sorted() else events.sort(time, maintain_order=True)
+    times = events[time]
+    if times.is_sorted():
+        return events
+    if times.dtype == pl.Datetime and len(times) in _RADIX_ROWS and not times.has_nulls():
+        return events[_radix_order(times.to_physical().to_numpy())]
+    return events.sort(time, maintain_order=True)
+
+
+def _radix_order(times: Codes) -> Codes:
+    """NumPy sorts 16 bits at a time without comparing, which beats Polars within the cache."""
+    offsets = (times - times.min()).view(np.uint64)
+    order: Codes = offsets.astype(np.uint16).argsort(kind="stable")
+    for shift in range(16, int(offsets.max()).bit_length(), 16):
+        order = order.take((offsets >> shift).astype(np.uint16).take(order).argsort(kind="stable"))
+    return order
 
 
 def in_time_order(pieces: Iterable[pl.DataFrame], time: str) -> Iterator[pl.DataFrame]:

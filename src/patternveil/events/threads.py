@@ -16,8 +16,10 @@ ROWS_PER_THREAD = 100_000
 MAX_THREADS = 8
 
 
-def threads_for(rows: int) -> int:
-    return max(1, min(rows // ROWS_PER_THREAD, pl.thread_pool_size(), MAX_THREADS))
+def threads_for(rows: int, is_light: bool = False) -> int:
+    """Light work takes only a few nanoseconds a row."""
+    shares = rows // (ROWS_PER_THREAD * (5 if is_light else 1))
+    return max(1, min(shares, pl.thread_pool_size(), MAX_THREADS))
 
 
 def together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
@@ -38,7 +40,8 @@ def mapped_ahead(
         started: deque[Future[Result]] = deque()
         for item in items:
             started.append(pool.submit(function, item))
-            while started and (len(started) > depth or started[0].done()):
+            # Only one, or the threads would stand idle while the caller used up all results.
+            if len(started) > depth or started[0].done():
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()

@@ -7,15 +7,16 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from itertools import pairwise
+from typing import cast
 
 import polars as pl
 
 from patternveil.errors import InputError
 from patternveil.events.durations import to_micros
 from patternveil.events.schema import DAY_NUMBERS, EPOCH_UNITS, PADDING, Stream
+from patternveil.events.spelling import ISO_8601
 from patternveil.events.timeformats import fitting_formats
 from patternveil.events.values import as_numbers, as_text, cell_text
-from patternveil.events.writing import ISO_8601
 
 INSTANT = pl.Datetime("us", "UTC")
 
@@ -66,9 +67,8 @@ def as_instants(cells: pl.Series, stream: Stream) -> pl.Series:
         micros = _from_number(cells, stream)
     else:
         micros = _from_text(as_text(cells), stream)
-    plausible = micros.is_between(_EARLIEST, _LATEST)
-    if not plausible.all():
-        micros = pl.select(pl.when(plausible).then(micros)).to_series()
+    if not _EARLIEST <= cast(int, micros.min() or 0) <= cast(int, micros.max() or 0) <= _LATEST:
+        micros = pl.select(pl.when(micros.is_between(_EARLIEST, _LATEST)).then(micros)).to_series()
     return micros.cast(INSTANT).alias(cells.name)
 
 
@@ -233,12 +233,13 @@ def _from_format(text: pl.Series, time_format: str, stream: Stream) -> pl.Series
 
 
 def _in_zone(times: pl.Series, stream: Stream) -> pl.Series:
-    assert isinstance(times.dtype, pl.Datetime)
-    if times.dtype.time_zone is None and stream.timezone != "UTC":
+    stored = times.dtype
+    assert isinstance(stored, pl.Datetime)
+    if stored.time_zone is None and stream.timezone != "UTC":
         times = times.dt.replace_time_zone(
             stream.timezone, ambiguous=stream.repeated_hour or "null", non_existent="null"
         )
-    return times.dt.cast_time_unit("us").to_physical()
+    return (times if stored.time_unit == "us" else times.dt.cast_time_unit("us")).to_physical()
 
 
 def _from_number(cells: pl.Series, stream: Stream) -> pl.Series:

@@ -5,11 +5,9 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 import polars as pl
 
 from patternveil.documents import StrPath
@@ -17,13 +15,14 @@ from patternveil.errors import InputError
 from patternveil.events.formats import Format, format_of
 from patternveil.events.formulas import guard, may_need_guards
 from patternveil.events.sources import STANDARD_STREAM
+from patternveil.events.spelling import ISO_8601, spelt_if_repeated, spelt_times
 from patternveil.events.threads import mapped_ahead
 from patternveil.events.xes import write_xes
-from patternveil.files import atomic_file, unseen_file
+from patternveil.files import atomic_file, start_storing, unseen_file
 
 BATCH_ROWS = 250_000
-ISO_8601 = "%Y-%m-%dT%H:%M:%S%.fZ"
-_FEW_ROWS = 1000
+# Fewer, so that the last are soon written.
+TEXT_ROWS = 100_000
 
 
 def output_format(path: StrPath) -> Format:
@@ -67,18 +66,20 @@ def _write(
         if file_format == "xes":
             return write_xes(map(_with_lists_as_json, _even_batches(frames)), file)
         separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
+        is_pipe = not file.seekable()
 
         def write(numbered: tuple[int, pl.DataFrame]) -> int:
-            number, batch = numbered
+            (number, batch), start = numbered, 0 if is_pipe else file.tell()
             if file_format == "jsonl":
                 file.write(json_lines(batch))
             else:
                 write_csv(batch, file, separator, with_header=number == 0)
+            if not is_pipe:
+                start_storing(file, start)
             return batch.height
 
-        batches = enumerate(_even_batches(frames))
+        batches = enumerate(batch for batch, _ in recut(frames, TEXT_ROWS))
         # A write to a pipe can block, and must then yield to Ctrl-C.
-        is_pipe = not file.seekable()
         rows = sum(map(write, batches) if is_pipe else mapped_ahead(write, batches, in_turn=True))
         file.flush()
         return rows
@@ -111,7 +112,7 @@ def _with_spelt_times(rows: pl.DataFrame) -> pl.DataFrame:
     lists = (each for each in rows if getattr(each.dtype, "inner", None) == pl.Datetime)
     in_utc = pl.element().dt.convert_time_zone("UTC")
     return rows.with_columns(
-        *map(_spelt, rows.select(pl.col(pl.Datetime))),
+        *map(spelt_times, rows.select(pl.col(pl.Datetime))),
         *(each.list.eval(in_utc.dt.strftime(ISO_8601)) for each in lists),
     )
 
@@ -126,24 +127,6 @@ def _with_lists_as_json(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(each.str.head(-1).replace("null", None) for each in texts)
 
 
-def _spelt(times: pl.Series) -> pl.Series:
-    """In ISO 8601. Polars is slow at that, so a second that many rows share is spelt once."""
-    times = times.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    if times.dtype == pl.Datetime("us") and len(times) > _FEW_ROWS and not times.has_nulls():
-        seconds, micros = np.divmod(times.to_physical().to_numpy(), 1_000_000)
-        first, count = seconds.min(), np.ptp(seconds) + 1
-        if count < len(times) // 2 and not (micros % 1000).any():
-            each = pl.Series(times.name, (first + np.arange(count)) * 1_000_000, times.dtype)
-            clocks = each.dt.strftime("%Y-%m-%dT%H:%M:%S")
-            return clocks.gather(seconds - first) + _endings().gather(micros // 1000)
-    return times.dt.strftime(ISO_8601)
-
-
-@cache
-def _endings() -> pl.Series:
-    return pl.Series(["Z", *(f".{millis:03}Z" for millis in range(1, 1000))])
-
-
 def write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
     texts = (
         cells.cast(pl.String)
@@ -151,7 +134,8 @@ def write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: 
         if cells.dtype in (pl.String, pl.Categorical, pl.Enum)
     )
     guarded = _with_spelt_times(_with_lists_as_json(batch)).with_columns(
-        guard(pl.lit(each)).alias(each.name) for each in texts if may_need_guards(each)
+        *(guard(pl.lit(each)).alias(each.name) for each in texts if may_need_guards(each)),
+        *(spelt_if_repeated(each) for each in batch if each.dtype == pl.Float64),
     )
     guarded.columns = pl.select(guard(pl.lit(pl.Series(batch.columns)))).to_series().to_list()
     guarded.write_csv(file, include_header=with_header, separator=separator)

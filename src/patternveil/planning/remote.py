@@ -16,7 +16,7 @@ from pydantic import BaseModel, ValidationError
 from patternveil.consumer.service import protocol
 from patternveil.documents import StrPath
 from patternveil.errors import InputError
-from patternveil.events.writing import ISO_8601
+from patternveil.events.spelling import ISO_8601
 from patternveil.extras import needing_extra
 from patternveil.privacy.plan import Plan
 

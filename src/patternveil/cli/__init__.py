@@ -1,6 +1,5 @@
 """The `patternveil` command. Each command imports its machinery when it runs, to start quickly."""
 
-import gc
 import logging
 import os
 import signal
@@ -20,7 +19,6 @@ COMMANDS = (
     *("demo", "init", "suggest", "run", "plan", "explain", "audit", "protect"),
     *("match", "score", "estimate", "serve", "state", "export", "experiment"),
 )
-_OBJECTS_PER_COLLECTION = 100_000
 
 # Typer's own tracebacks can show local variables, which here hold keys and raw events.
 app = typer.Typer(
@@ -71,8 +69,6 @@ def _only_the_named_command() -> typer.Typer:
 
 
 def main() -> None:
-    # Imports make many objects and no garbage, so the usual collections only cost time.
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     show_progress_notes()
     logging.getLogger("patternveil").addFilter(_once_each())
     # Leaving by an exception removes drafts, and temporary files that hold raw events.
@@ -87,6 +83,3 @@ def main() -> None:
         place = f"{os.fsdecode(error.filename)}: " if error.filename else ""
         warn(f"error: {place}{error.strerror or error}.")
         sys.exit(2)
-    finally:
-        # Python would search all objects for garbage several times on its way out.
-        gc.freeze()

@@ -1,19 +1,24 @@
 """The short cut for plain CSV files, against the general reader."""
 
 from collections import Counter
+from concurrent.futures import wait
 from datetime import datetime, timedelta
+from functools import partial
 from random import Random
 
+import numpy as np
 import polars as pl
 import pytest
 
-from patternveil.engine import files, plain_tables
+from patternveil.engine import files, plain_lines
 from patternveil.engine.files import match_files, write_matches
+from patternveil.engine.head_start import head_start
+from patternveil.engine.loop.splitting import _key_of
 from patternveil.errors import InputError
 from patternveil.events.writing import write_frames
 from tests.engine.helpers import by_kind, targets_of
 
-EVERY_CELL = "MEASURES note AS note, x + 0 AS x, 1 / ATAN2(x, -1) AS side PATTERN (A)"
+EVERY_CELL = "MEASURES note AS note, x * 1 AS x, 1 / ATAN2(x, -1) AS side PATTERN (A)"
 TARGETS = [
     (EVERY_CELL, by_kind("A -> B", "WITHIN 20 SECONDS")),
     ("MEASURES id AS own, note = 'b' AS b " + by_kind("A+"), "PATTERN (A) DEFINE A AS x"),
@@ -24,7 +29,7 @@ STREAMS = ["", "", 'missing = ["b", "1"]', 'timezone = "Europe/Oslo"', 'decimal 
 STREAMS += ['thousands = "."\ndecimal = ","', 'unfinished_line = "drop"', 'timeless_rows = "drop"']
 DECLARED = '[attributes.kind]\ntype = "category"\nvalues = ["a", "b", "c"]'
 TEXTS = ["a", "b", "c", "A", " a", "b\u00a0", "", " ", "'=a", "'a", "é", "\x0b"]
-TEXTS += ["a text of some length", "a text of same length"]
+TEXTS += ["a text of some length", "a text of same length", "8 bytes.", "9 bytes..", "long " * 30]
 ODD = ['"a"', '"a,b"', "a,b", "a\rb", "a\nb", "\ufeffa", "\udcff", "x" * 140_000, "", "-", "1e3"]
 ODD += [
     "a\0",
@@ -81,10 +86,10 @@ def written(write, path):
 
 @pytest.fixture
 def small(monkeypatch):
-    monkeypatch.setattr(plain_tables, "LEAST_FILE_BYTES", 0)
-    monkeypatch.setattr(plain_tables, "PIECE_BYTES", 3000)
-    monkeypatch.setattr(plain_tables, "_HEAD_BYTES", 4500)
-    monkeypatch.setattr(plain_tables, "MOST_DISTINCT", 32)
+    monkeypatch.setattr(plain_lines, "LEAST_FILE_BYTES", 0)
+    monkeypatch.setattr(plain_lines, "PIECE_BYTES", 3000)
+    monkeypatch.setattr(plain_lines, "HEAD_BYTES", 4500)
+    monkeypatch.setattr(plain_lines, "MOST_DISTINCT", 32)
     monkeypatch.setattr(files, "MAX_UNSETTLED_MATCHES", 60)
 
 
@@ -105,6 +110,7 @@ def test_any_table_gives_the_general_readers_matches_or_its_error(
     small, general_readings, tmp_path, monkeypatch
 ):
     source, out, ways = tmp_path / "events.csv", tmp_path / "out.jsonl", Counter()
+    (names := tmp_path / "names.toml").write_text("id time kind x note")
     for seed in range(70):
         random = Random(seed)
         queries = random.choice(TARGETS)
@@ -112,13 +118,17 @@ def test_any_table_gives_the_general_readers_matches_or_its_error(
         targets = targets_of(*queries, stream=stream, extra=extra)
         source.write_bytes(random_table(random, is_truth=queries is TARGETS[1]))
         general_readings.clear()
-        found = written(lambda: write_matches(targets, [str(source)], str(out)), out)  # noqa: B023
+        with head_start(source, names if seed % 2 else out) as head:
+            wait(list(head.begun.values()))
+            ways["begun"] += bool(head.begun)
+            write = partial(write_matches, targets, [str(source)], str(out), head=head)
+            found = written(write, out)
         ways["general" if general_readings else "short"] += 1
         with monkeypatch.context() as patch:
-            patch.setattr(plain_tables, "LEAST_FILE_BYTES", 1 << 30)
+            patch.setattr(plain_lines, "LEAST_FILE_BYTES", 1 << 30)
             expected = written(lambda: write_frames(match_files(targets, source), out), out)  # noqa: B023
         assert found == expected, seed
-    assert min(ways["general"], ways["short"]) >= 15
+    assert min(ways["general"], ways["short"], ways["begun"]) >= 15
 
 
 def table_of(subjects, path):
@@ -139,12 +149,40 @@ def test_too_many_distinct_texts_go_to_the_general_reader(
 
 
 def test_long_texts_with_one_key_stay_apart(small, general_readings, tmp_path):
-    # Thue and Morse's sequence and its opposite collide under any odd multiplier.
-    twins = ["".join(pair[n.bit_count() % 2] for n in range(1024)) for pair in ("ab", "ba")]
+    twins = ["a subject's name", "YYwpBbvubmAIoGxU"]
+    with np.errstate(over="ignore"):
+        assert len({_key_of(np.frombuffer(each.encode(), np.uint8), 0, 16) for each in twins}) == 1
     path = table_of(["s"] * 200 + twins * 3, tmp_path / "events.csv")
     matches = pl.concat(match_files(targets_of(by_kind("A")), path))
     assert matches["subject"][200:].to_list() == twins * 3
     assert not general_readings
+
+
+@pytest.mark.parametrize(
+    ("first", "words", "is_used"),
+    [
+        ("7", "id time kind x", True),
+        ("7", "id time kind", False),
+        ("7.5", "id time kind x", False),
+    ],
+    ids=["a right guess", "a column that seemed unused", "a subject that seemed a number"],
+)
+def test_a_head_start_is_used_only_if_it_serves(
+    first, words, is_used, small, tmp_path, monkeypatch
+):
+    start, subjects = datetime(2024, 1, 1), [first, *["1.50", "1.5"] * 200]
+    rows = (f"{each},{start + timedelta(seconds=n)},a,{n % 3}\n" for n, each in enumerate(subjects))
+    (path := tmp_path / "events.csv").write_text("".join(["id,time,kind,x\n", *rows]))
+    (names := tmp_path / "names.toml").write_text(words)
+    targets, out = targets_of("PATTERN (A) DEFINE A AS x + 1 > 1"), tmp_path / "out.csv"
+    with head_start(path, names) as head:
+        assert len(wait(list(head.begun.values())).done) > 2
+        splitter, anew = head.splitter, []
+        head.splitter = lambda *given: anew.append(given) or splitter(*given)
+        write_matches(targets, [str(path)], str(out), head=head)
+    found = pl.read_csv(out, infer_schema=False)["subject"].to_list()
+    assert found == [each for n, each in enumerate(subjects) if n % 3]
+    assert bool(anew) != is_used
 
 
 def test_matches_are_written_while_a_file_is_still_read(small, tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 """`patternveil match`."""
 
+from contextlib import ExitStack
 from datetime import timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -66,20 +68,26 @@ def match(
         raise InputError("--look-ahead is how far --decode looks. Add --decode, or leave it out.")
     if merge and tag:
         raise InputError("a merged match has no one producer. Leave out --merge or --tag.")
-    targets, plan = load_targets(targets_file, plan_file)
-    with settings_from(given, targets_file, plan_file, *(history or ())) as settings:
+    from patternveil.engine.head_start import head_start
+
+    is_simple = engine == "embedded" and not (decode or follow or live or state or metrics)
+    with ExitStack() as stack:
+        head = stack.enter_context(head_start(Path(inputs[0]), targets_file)) if is_simple else None
+        targets, plan = load_targets(targets_file, plan_file)
+        read = targets_file, plan_file, *(history or ())
+        settings = stack.enter_context(settings_from(given, *read))
         if settings.master:
             from patternveil.documents import read_text
             from patternveil.runtime.spark.running import match_on_spark
 
             match_on_spark(read_text(targets_file), plan, settings)
             return
-        if not (decode or settings.is_live or settings.state or settings.metrics):
+        if is_simple and not settings.is_live:
             # This needs none of the runtime, which would take longer to load than a small file.
             from patternveil.engine.files import write_matches
 
             with progress_bar("Matching", settings.inputs) as progress:
-                write_matches(targets, settings.inputs, output, progress)
+                write_matches(targets, settings.inputs, output, progress, head)
             return
         from patternveil.runtime.matchers import MatcherFactory
         from patternveil.runtime.matching import run_matcher

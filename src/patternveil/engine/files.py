@@ -21,11 +21,13 @@ from patternveil.engine.compiled import (
     Compiled,
     compile_targets,
 )
+from patternveil.engine.head_start import HeadStart
 from patternveil.engine.loop.layout import NO_TIME
 from patternveil.engine.one_target import MatchError
 from patternveil.engine.output import ORDER, in_output_order
 from patternveil.engine.passes import outputs_in_own_orders
-from patternveil.engine.plain_tables import NotPlainError, plain_tables, read_plain
+from patternveil.engine.plain_lines import NotPlainError
+from patternveil.engine.plain_tables import plain_tables, read_plain
 from patternveil.engine.stacking import stacked
 from patternveil.events.listing import columns_of_file
 from patternveil.events.ordering import by_time, in_time_order
@@ -82,11 +84,15 @@ def match_files(
 
 
 def write_matches(
-    targets: Targets, paths: Sequence[str], output: str, progress: Progress | None = None
+    targets: Targets,
+    paths: Sequence[str],
+    output: str,
+    progress: Progress | None = None,
+    head: HeadStart | None = None,
 ) -> None:
     """As `write_frames` of `match_files`. A file's draft can be begun anew, so it need not wait."""
     compiled = compile_targets(targets, MAX_PARTIAL_MATCHES, MAX_HELD_EVENTS)
-    files = _Files(targets, compiled, paths, progress)
+    files = _Files(targets, compiled, paths, progress, head)
     is_drafted = output != STANDARD_STREAM and (Path(output).is_file() or not Path(output).exists())
     if files.tables and is_drafted:
         state = AllTargets(compiled)
@@ -106,8 +112,9 @@ class _Files:
         compiled: Compiled,
         paths: StrPath | Iterable[StrPath],
         progress: Progress | None,
+        head: HeadStart | None = None,
     ) -> None:
-        self._targets, self._compiled = targets, compiled
+        self._targets, self._compiled, self._head = targets, compiled, head or HeadStart()
         self._progress, self._meter = progress, Meter(progress)
         self._names = [
             os.fspath(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths)
@@ -151,7 +158,8 @@ class _Files:
         """Typed frames. A pipe is read in this thread, as a blocked read must yield to Ctrl-C."""
         compiled, meter, columns = self._compiled, self._meter, self._targets.columns
         if self.tables:
-            return meter.passing(read_plain(self.tables, compiled, meter.count))
+            return meter.passing(read_plain(self.tables, compiled, meter.count, self._head))
+        self._head.give_up()
         rows = read_rows(self._names, compiled.stream, columns, meter.count, hides_nothing=True)
         pieces = mapped_ahead(compiled.columns.of_rows, rows)
         return meter.passing(fetched_ahead(pieces) if self._are_files else pieces)

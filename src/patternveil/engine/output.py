@@ -52,7 +52,7 @@ def target_frame(
         frame = frame.with_columns(
             pl.lit(None, INSTANT).alias(n) for n in OUTPUT_COLUMNS if n in frame
         )
-    subjects = pl.Series("subject", names, pl.String).gather(heads[:, at.OWNER])
+    subjects = pl.Series("subject", names, pl.String)[heads[:, at.OWNER].astype(np.uint32)]
     return frame.hstack([subjects, start.alias(ORDER)])
 
 

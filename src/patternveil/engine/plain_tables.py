@@ -6,20 +6,19 @@ cells decide the way taken, this is for the matcher only, which hides nothing.
 """
 
 import codecs
-import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
+from patternveil.engine import plain_lines
 from patternveil.engine.compiled import Compiled
-from patternveil.engine.loop import splitting
+from patternveil.engine.head_start import HeadStart
 from patternveil.engine.loop.compiling import switch
-from patternveil.engine.loop.instants import IRREGULAR, SHORTEST
-from patternveil.engine.loop.splitting import LENGTH, SPARE_BYTES, START, Fields, split
+from patternveil.engine.loop.splitting import NUMBER, TEXT, TIME, UNUSED
+from patternveil.engine.plain_lines import SEPARATORS, Kinds, NotPlainError, Span, Split
 from patternveil.errors import InputError
 from patternveil.events.delimited import RegularLines, cleaned, read_delimited
 from patternveil.events.formats import format_of, input_format
@@ -32,29 +31,16 @@ from patternveil.events.threads import mapped_ahead
 from patternveil.events.times import as_instants
 from patternveil.query.targets import Targets
 
-LEAST_FILE_BYTES = 4 << 20
-PIECE_BYTES = 16 << 20
-MOST_DISTINCT = 1 << 16
-_HEAD_BYTES = 1 << 16
 # Among texts between line feeds: one that is empty or padded, or may have a guard.
 _UNTIDY = re.compile(r"\n[\s']|\s\n")
 
 
-class NotPlainError(Exception):
-    """The general reader must read the files."""
-
-
-@dataclass(frozen=True)
-class Span:
-    """Whole lines of a file."""
-
-    path: Path
+class Table(NamedTuple):
+    rows: Span
     layout: Layout
-    start: int
-    stop: int
 
 
-def plain_tables(names: Sequence[str], targets: Targets) -> list[Span]:
+def plain_tables(names: Sequence[str], targets: Targets) -> list[Table]:
     """The rows of each file, if all look plain at their start. Otherwise none."""
     stream, columns = targets.stream, targets.columns
     is_special = stream.derives or stream.is_laid_out or stream.time_format or stream.nanoseconds
@@ -67,13 +53,13 @@ def plain_tables(names: Sequence[str], targets: Targets) -> list[Span]:
         return []
 
 
-def _rows_of(name: str, stream: Stream, wanted: Sequence[str]) -> Span:
+def _rows_of(name: str, stream: Stream, wanted: Sequence[str]) -> Table:
     path = Path(name)
     size = path.stat().st_size
-    if size < max(LEAST_FILE_BYTES, 1) or format_of(name) != "csv":
+    if size < max(plain_lines.LEAST_FILE_BYTES, 1) or format_of(name) != "csv":
         raise NotPlainError
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
+        head = file.read(plain_lines.HEAD_BYTES)
         file.seek(size - 1)
         is_finished = file.read(1) == b"\n"
     head = head[: head.rfind(b"\n") + 1]
@@ -83,111 +69,65 @@ def _rows_of(name: str, stream: Stream, wanted: Sequence[str]) -> Span:
     match list(read_delimited(iter([head.removeprefix(codecs.BOM_UTF8)]), name, stream, wanted)):
         case [RegularLines(content, height, _, layout)] if height > HEAD_LINES:
             may_be_cut = stream.unfinished_line == "drop" or layout.time == layout.width - 1
-            if layout.separator in ",;|\t" and (is_finished or not may_be_cut):
-                return Span(path, layout, len(head) - len(content), size)
+            if layout.separator in SEPARATORS and (is_finished or not may_be_cut):
+                rows = Span(path, layout.separator, len(head) - len(content), size)
+                return Table(rows, layout)
     raise NotPlainError
 
 
 def read_plain(
-    tables: Sequence[Span], compiled: Compiled, progress: Progress
+    tables: Sequence[Table], compiled: Compiled, progress: Progress, head: HeadStart
 ) -> Iterator[pl.DataFrame]:
     """Typed frames, in which the subject and the columns that are only tested are Enums."""
     switch.turn_on()
-    # Fresh memory is dear, so each buffer serves many pieces.
-    buffers: list[bytearray] = []
 
-    def read(span: Span) -> tuple[pl.DataFrame, int]:
-        try:
-            buffer = buffers.pop()
-        except IndexError:
-            buffer = bytearray()
-        rows = _typed(_lines(span, buffer), span.layout, compiled)
-        buffers.append(buffer)
-        return rows, span.stop - span.start
+    def read(piece: Table) -> tuple[pl.DataFrame, int]:
+        rows, layout = piece
+        cells = head.split(rows, _kinds(layout, compiled))
+        return _typed(cells, layout, compiled), rows.stop - rows.start
 
-    progress(sum(table.start for table in tables))
+    progress(sum(rows.start for rows, _ in tables))
+    pieces = (Table(piece, layout) for rows, layout in tables for piece in rows.pieces())
     try:
-        for rows, size in mapped_ahead(read, (piece for each in tables for piece in _cut(each))):
+        for rows, size in mapped_ahead(read, pieces):
             progress(size)
             yield rows
     except (InputError, OSError, UnicodeError):
         raise NotPlainError from None
 
 
-def _cut(table: Span) -> Iterator[Span]:
-    start = table.start
-    with table.path.open("rb") as file:
-        while start < table.stop:
-            file.seek(start + PIECE_BYTES)
-            rest = file.readline(_HEAD_BYTES)
-            stop = min(start + PIECE_BYTES + len(rest), table.stop)
-            if stop < table.stop and not rest.endswith(b"\n"):
-                raise NotPlainError
-            yield Span(table.path, table.layout, start, stop)
-            start = stop
-
-
-def _lines(span: Span, buffer: bytearray) -> memoryview:
-    """The span's bytes, then a line feed that the last line may lack, and then spare ones."""
-    size = span.stop - span.start
-    if len(buffer) <= size + SPARE_BYTES:
-        buffer[:] = bytes(size + SPARE_BYTES + _HEAD_BYTES)
-    content = memoryview(buffer)[:size]
-    with span.path.open("rb") as file:
-        file.seek(span.start)
-        if file.readinto(content) != size or buffer.find(b'"', 0, size) >= 0:
-            raise NotPlainError
-    if np.frombuffer(content, np.uint8).max() > 127 and "\ufeff" in str(content, "utf-8"):
-        raise NotPlainError
-    buffer[size] = ord("\n")
-    return memoryview(buffer)[: size + 1 + SPARE_BYTES]
-
-
-def _typed(text: memoryview, layout: Layout, compiled: Compiled) -> pl.DataFrame:
-    stream, columns = compiled.stream, compiled.columns
-    names = sorted(layout.positions, key=layout.positions.__getitem__)
+def _kinds(layout: Layout, compiled: Compiled) -> Kinds:
+    stream, kinds = compiled.stream, [UNUSED] * layout.width
     has_plain_numbers = not (stream.missing or stream.thousands)
-    numbers = [name for name in names if has_plain_numbers and columns.is_number(name)]
-    texts = [name for name in names if name != stream.time and name not in numbers]
-    kinds = np.full(layout.width, splitting.UNUSED)
-    kinds[[layout.positions[name] for name in numbers]] = splitting.NUMBER
-    kinds[[layout.positions[name] for name in texts]] = splitting.TEXT
-    kinds[layout.time] = splitting.TIME
-    if np.count_nonzero(kinds) < len(names):
+    for name, position in layout.positions.items():
+        kinds[position] = NUMBER if has_plain_numbers and compiled.columns.is_number(name) else TEXT
+    kinds[layout.time] = TIME
+    if len(kinds) - kinds.count(UNUSED) < len(layout.positions):
         raise NotPlainError
+    return tuple(kinds)
 
-    room = len(text) // (SHORTEST + layout.width) + 1
-    fields = Fields(
-        times=np.empty(room, np.int64),
-        numbers=np.empty((len(numbers), room)),
-        codes=np.empty((len(texts), room), np.uint32),
-        slots=np.zeros((len(texts), 2 * MOST_DISTINCT), np.uint32),
-        distinct=np.empty((len(texts), MOST_DISTINCT, 3), np.int64),
-        counts=np.zeros(len(texts) + 1, np.int64),
-    )
-    content = np.frombuffer(text, np.uint8)
-    rows = split(content, kinds, fields, ord(layout.separator), csv.field_size_limit())
-    if rows == IRREGULAR or fields.counts[-1] not in (0, rows):
-        raise NotPlainError
 
-    stored = pl.Datetime("us", "UTC" if fields.counts[-1] else None)
-    times = as_instants(pl.Series(stream.time, fields.times[:rows]).cast(stored), stream)
-    if times.has_nulls():
-        raise NotPlainError
-    typed = {stream.time: times}
-    for name, values in zip(numbers, fields.numbers, strict=True):
-        typed[name] = pl.Series(name, values[:rows], nan_to_null=True)
+def _typed(cells: Split, layout: Layout, compiled: Compiled) -> pl.DataFrame:
+    stream = compiled.stream
     is_read = any(stream.subject in each.query.columns for each in compiled.programs.values())
     enums = compiled.only_tested if is_read else {*compiled.only_tested, stream.subject}
-    for at, name in enumerate(texts):
-        places = fields.distinct[at, : fields.counts[at], [START, LENGTH]].T.tolist()
-        found = [str(text[start : start + length], "utf-8") for start, length in places]
-        distinct = pl.Series(name, found, pl.String)
-        if stream.missing or _UNTIDY.search("\n".join(["", *found, ""])):
-            distinct = _tidy(distinct, stream)
-        cells = columns.of_distinct(distinct, name in enums)
-        typed[name] = cells.gather(pl.Series(fields.codes[at, :rows]))
-    return pl.DataFrame([typed[name] for name in layout.positions])
+
+    def column(name: str, position: int) -> pl.Series:
+        if position in cells.numbers:
+            return pl.Series(name, cells.numbers[position], nan_to_null=True)
+        if position in cells.texts:
+            codes, found = cells.texts[position]
+            distinct = pl.Series(name, found, pl.String)
+            if stream.missing or _UNTIDY.search("\n".join(["", *found, ""])):
+                distinct = _tidy(distinct, stream)
+            return compiled.columns.of_distinct(distinct, name in enums)[codes]
+        stored = pl.Datetime("us", "UTC" if cells.is_zoned else None)
+        times = as_instants(pl.Series(name, cells.times).cast(stored), stream)
+        if times.has_nulls():
+            raise NotPlainError
+        return times
+
+    return pl.DataFrame([column(*each) for each in layout.positions.items()])
 
 
 def _tidy(texts: pl.Series, stream: Stream) -> pl.Series:

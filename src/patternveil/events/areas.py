@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from patternveil.arrays import Floats, Mask
 from patternveil.documents import KeyFaultError, Section
+from patternveil.events.globe import EARTH_RADIUS_METRES
 
-EARTH_RADIUS_METRES = 6_371_008.8
 # A share of a cell's width. It keeps a point on a cell's edge from rounding into the cell before.
 EDGE_SLACK = 1e-9
 # In degrees. It is more than that slack, and than any error of rounding, on any grid.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from patternveil.arrays import Floats
-from patternveil.events.areas import EARTH_RADIUS_METRES
+from patternveil.events.globe import EARTH_RADIUS_METRES
 
 
 def _logarithm(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:

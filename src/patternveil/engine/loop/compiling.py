@@ -115,6 +115,16 @@ def prefetch(cells: Any, index: int) -> None:
     """Tells the CPU that `cells[index]` will soon be written. Any index is harmless."""
 
 
+def places_of(text: Any, at: int, byte: int) -> Any:
+    """A word with a bit for each of the 64 bytes from `at` on, which is set if it is this byte."""
+    return np.packbits(text[at : at + 64] == byte, bitorder="little").view("<i8")[0]
+
+
+def trailing_zeros(word: int) -> int:
+    """The bits below the lowest that is set, and so 64 for 0."""
+    return ((~int(word) & int(word) - 1) % 2**64).bit_length()
+
+
 class Switch:
     """Counts the work of the whole process, since planners make thousands of small calls."""
 
@@ -136,12 +146,13 @@ class Switch:
                 self.turn_on(may_compile=self._work > WORK_BEFORE_COMPILING)
         return self.is_on
 
-    def turn_on(self, may_compile: bool = True) -> None:
+    def turn_on(self, may_compile: bool = True) -> bool:
         from patternveil.engine.loop.machine_code import load
 
         with self._lock:
             self.is_on = self.is_on or load(may_compile)
             self._limit = WORK_BEFORE_COMPILING
+        return self.is_on
 
 
 switch = Switch()

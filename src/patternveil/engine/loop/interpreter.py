@@ -10,7 +10,7 @@ import numpy as np
 
 from patternveil.engine.loop.compiling import inlined, subroutine
 from patternveil.engine.loop.layout import CHOICE, GAP, LABELS, NULL, Floats, Integers, Op, View
-from patternveil.events.areas import EARTH_RADIUS_METRES
+from patternveil.events.globe import EARTH_RADIUS_METRES
 
 FALSE, TRUE, UNDECIDED = 0, 1, -1
 

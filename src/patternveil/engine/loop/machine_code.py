@@ -7,7 +7,8 @@ file needs only llvmlite.
 import ctypes
 import logging
 import sys
-from collections.abc import Iterator
+from functools import cache
+from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -18,7 +19,7 @@ from llvmlite import binding
 
 from patternveil.caches import cache_name, fetch, keep
 from patternveil.engine.loop.compiling import ENTRIES, Entry
-from patternveil.events.areas import EARTH_RADIUS_METRES
+from patternveil.events.globe import EARTH_RADIUS_METRES
 from patternveil.query.automaton import AT_LATER_ROW, AT_PARTITION_START, Accepts
 
 SYMBOL = "entry"
@@ -67,6 +68,7 @@ def _linked(code: bytes) -> int:
     return int(engine.get_function_address(SYMBOL))
 
 
+@cache
 def _processor() -> dict[str, str]:
     try:
         features = binding.get_host_cpu_features().flatten()
@@ -82,23 +84,27 @@ def _machine() -> Any:
 
 def _file_name(entry: Entry) -> str:
     home = Path(__file__)
-    modules = sorted(set(_modules_used(entry.function.__module__)))
+    modules = sorted(_modules_used(entry.function.__module__))
     paths = [home, home.with_name("translating.py"), *modules]
     machine = binding.get_process_triple(), _processor(), llvmlite.__version__
-    sources = [path.read_bytes() for path in paths]
+    sources = list(map(_digest_of, paths))
     return cache_name(entry.function.__name__, machine, sources, _FOREIGN_CONSTANTS)
 
 
-def _modules_used(name: str) -> Iterator[Path]:
+@cache
+def _digest_of(path: Path) -> bytes:
+    return sha256(path.read_bytes()).digest()
+
+
+@cache
+def _modules_used(name: str) -> frozenset[Path]:
     """The files of a module of the loop, and of those that it imports."""
     module = sys.modules[name]
-    yield Path(module.__file__ or "")
     homes = {
         each.__name__ if isinstance(each, ModuleType) else getattr(each, "__module__", "")
         for each in vars(module).values()
     }
-    for home in homes - {name}:
-        if home.startswith(f"{__package__}."):
-            yield from _modules_used(home)
+    used = (_modules_used(home) for home in homes - {name} if home.startswith(f"{__package__}."))
     # Constants do not tell their module.
-    yield Path(__file__).with_name("layout.py")
+    own = Path(module.__file__ or ""), Path(__file__).with_name("layout.py")
+    return frozenset(own).union(*used)

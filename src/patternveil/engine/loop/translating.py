@@ -12,7 +12,15 @@ from llvmlite import binding, ir  # type: ignore[import-untyped]
 from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
-from patternveil.engine.loop.compiling import HELPERS, Entry, Group, Parameter, prefetch
+from patternveil.engine.loop.compiling import (
+    HELPERS,
+    Entry,
+    Group,
+    Parameter,
+    places_of,
+    prefetch,
+    trailing_zeros,
+)
 
 # `_nrt` is no documented option, but nothing else stops Numba from counting references to arrays.
 # With that counting, four of the benchmark's five queries took 1.8 to 2.5 times as long.
@@ -97,5 +105,43 @@ def _prefetching(cells: Any, index: Any) -> Any:
     def implementation(cells: Any, index: Any) -> None:
         address = np.int64(cells.ctypes.data) + index * cells.itemsize
         _prefetch(address)  # type: ignore[call-arg]
+
+    return implementation
+
+
+@intrinsic
+def _trailing_zeros(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+@overload(trailing_zeros, jit_options=cast(Any, {"forceinline": True, **_OPTIONS}))
+def _counting_zeros(word: Any) -> Any:
+    def implementation(word: Any) -> Any:
+        return _trailing_zeros(word)  # type: ignore[call-arg]
+
+    return implementation
+
+
+@intrinsic
+def _places_of(_: Any, address: Any, byte: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, first = ir.VectorType(ir.IntType(8), 64), ir.IntType(32)(0)
+        text = builder.load(builder.inttoptr(arguments[0], vector.as_pointer()), align=1)
+        one = builder.insert_element(
+            vector(None), builder.trunc(arguments[1], ir.IntType(8)), first
+        )
+        each = builder.shuffle_vector(one, one, ir.VectorType(first.type, 64)(None))
+        return builder.bitcast(builder.icmp_unsigned("==", text, each), ir.IntType(64))
+
+    return types.int64(types.int64, types.int64), generate
+
+
+@overload(places_of, jit_options=cast(Any, {"forceinline": True, **_OPTIONS}))
+def _comparing(text: Any, at: Any, byte: Any) -> Any:
+    def implementation(text: Any, at: Any, byte: Any) -> Any:
+        return _places_of(np.int64(text.ctypes.data) + at, byte)  # type: ignore[call-arg]
 
     return implementation

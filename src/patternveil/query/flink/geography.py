@@ -2,7 +2,8 @@
 
 from itertools import groupby
 
-from patternveil.events.areas import EARTH_RADIUS_METRES, EDGE_SLACK, Area, Blocks
+from patternveil.events.areas import EDGE_SLACK, Area, Blocks
+from patternveil.events.globe import EARTH_RADIUS_METRES
 from patternveil.query.flink.spelling import chained, number
 
 

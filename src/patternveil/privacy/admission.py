@@ -25,7 +25,7 @@ from patternveil.privacy.snapshot import pack, unpack
 
 LATE = "it came later than --lateness allows."
 REPEATED = "it may be a repeat, as an earlier event has its subject, time and public values."
-WITHHELD = "its kind, or whether it needs noise, cannot be decided."
+WITHHELD = "its subject, its kind, or whether it needs noise, cannot be decided."
 
 
 class Gate:
@@ -47,6 +47,7 @@ class Gate:
         self._micros = pl.col(self._time).to_physical()
         # Telling repeats by protected values would leak them.
         self._public = list(filter(plan.is_public, plan.event_schema.columns))
+        self._blanked = plan.parents.blanked
         self.watermark = -END_OF_TIME
         self._waiting = self._screen.rows(
             as_rows(plan.no_events, plan.stream, plan.event_schema.columns)
@@ -154,7 +155,8 @@ class Gate:
         is_repeat = np.zeros(screened.height, dtype=bool)
         known = self._recent if may_repeat else self._earlier
         if may_repeat or known.height:
-            cells = screened.select(self._public).with_row_index("__row").filter(is_eligible)
+            cells, known = map(self._blanked, (screened.select(self._public), known))
+            cells = cells.with_row_index("__row").filter(is_eligible)
             new = cells.join(
                 known, on=self._public, how="anti", nulls_equal=True, maintain_order="left"
             )

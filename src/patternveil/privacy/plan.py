@@ -32,6 +32,7 @@ from patternveil.privacy.channels.presence import PresenceChannel
 from patternveil.privacy.counting.episodes import influenced, look_back
 from patternveil.privacy.counting.order import check_order
 from patternveil.privacy.declarations import Declarations
+from patternveil.privacy.parents import Parents
 from patternveil.query.targets import Targets, TargetsFile
 
 PLAN_VERSION = 2
@@ -202,6 +203,10 @@ class Plan(Declarations):
         noisy = {name for channel in self.channels for name in channel.columns(self)}
         cells = self.event_schema.columns[len(self.stream.key_columns) :]
         return tuple(sorted(set(cells) - noisy))
+
+    @cached_property
+    def parents(self) -> Parents:
+        return Parents(self, (channel.attribute for channel in self.channels))
 
     @model_validator(mode="after")
     def _channels_fit_the_attributes(self) -> Self:

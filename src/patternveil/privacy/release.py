@@ -101,7 +101,8 @@ class Release:
         texts = self.empty.select(pl.col(pl.String)).columns
         keeps_rows = self._is_of_events and not plan.presence and not plan.delay
         untouched = (*plan.stream.key_columns, *plan.exact_columns) if keeps_rows else ()
-        self._stale_texts = [name for name in texts if name not in untouched]
+        self._parents = plan.parents
+        self._stale_texts = [n for n in texts if n not in untouched or n in self._parents]
 
     @classmethod
     def under(
@@ -135,7 +136,7 @@ class Release:
         for releaser, due in zip(self._releasers, dues, strict=True) if self._keeps_spans else ():
             if (spans := releaser.spans(due)) is not None:
                 self._findings.add_spans(spans)
-        released = self._named(self.drawn((piece, dues)))
+        released = self._shown(self.drawn((piece, dues)))
         # Polars keeps the text of filtered and replaced cells in a column's buffers, where a
         # pickle or an Arrow file would show it. Joining with nothing copies what is in use.
         return released.rechunk().with_columns(pl.col(name) + "" for name in self._stale_texts)
@@ -149,8 +150,10 @@ class Release:
         named = screened.with_columns(__name=self._pseudonyms.of(screened[self._subject]))
         return with_ties_by(named, self._time, "__name").drop("__name")
 
-    def _named(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def _shown(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Under pseudonyms, and in their order, as that of the real names would tell of those."""
+        if self._parents:
+            rows = self._parents.released(rows, self._subject if self._is_of_events else "subject")
         if not self._pseudonyms or not self._subject:
             return rows
         events = self._time, self._plan.is_hidden, self._subject
@@ -199,8 +202,11 @@ class Release:
         pieces.clock = time
         for releaser in self._releasers:
             released += releaser.push_one(event, pieces.extent)
-        if self._pseudonyms and released:
-            released = self._named(pl.DataFrame(released, schema=self.empty.schema)).to_dicts()
+        if released and (self._pseudonyms or self._parents):
+            released = self._shown(pl.DataFrame(released, schema=self.empty.schema)).to_dicts()
+        for parent in self._parents:
+            if self._parents.is_nested(parent, event.cells.get(parent)):
+                event.cells[parent] = None
         if self._is_of_events and self._subject:
             name = self._pseudonyms.of_one(event.subject) if self._pseudonyms else event.subject
             released.append({self._subject: name, self._time: from_micros(time), **event.cells})

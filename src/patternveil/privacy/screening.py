@@ -42,6 +42,10 @@ _FIXED = "{} is blank, unreadable or unknown, and was protected as a fixed value
 _CLAMPED = "{} is out of range, and was clamped"
 _BLANKED = "{} is not a finite number, and was {} blank"
 _UNDECLARED = "{} is not among its declared values, and was {} as written"
+_NESTED = (
+    "{}, as {} is nested and would show a protected key. Plan again, with the keys to release "
+    "under their dotted names"
+)
 
 
 class Screen:
@@ -73,6 +77,9 @@ class Screen:
             name: (domain_of(plan, name), columns_of(name, plan.attributes[name]))
             for name in dict.fromkeys(name for name, _ in self._scopes.values())
         }
+        self._parents = plan.parents
+        # The columns that decide whose a row is, or which noise it gets.
+        self._deciding = {plan.stream.subject}.union(*(s.columns for _, s in self._scopes.values()))
         self._columns = frozenset(plan.event_schema.columns)
         self._derives = plan.stream.derives or "." in (plan.stream.subject or "")
         self._missing = frozenset(("", *plan.stream.missing))
@@ -94,6 +101,18 @@ class Screen:
         if (is_timeless & is_unhidden).any():
             raise no_time_error(raw, is_timeless & is_unhidden, self._stream)
         self._findings.add_rows(_NO_TIME, raw, is_timeless & is_hidden)
+        is_hidden &= ~is_timeless
+
+        for name in self._parents:
+            is_nested = events.select(self._parents.are_nested(name)).to_series()
+            if name == self._stream.subject:
+                self._findings.add_rows(self._nested(name), raw, is_nested & is_hidden)
+                is_hidden &= ~is_nested
+            else:
+                faults[name] &= ~is_nested
+            self._findings.add_rows(self._nested(name), raw, is_nested & is_unhidden)
+            if name in self._deciding:
+                is_unhidden &= ~is_nested
 
         for number, (_, scope) in self._scopes.items():
             inside = scope.holds(events)
@@ -115,7 +134,7 @@ class Screen:
             faults |= {column: faults[column] & ~inside for column in self._protected[name][1]}
         for column, is_faulty in faults.items():
             self._findings.add_rows(self._fault(column), raw, is_faulty & is_unhidden)
-        is_kept = is_unhidden | (is_hidden & ~is_timeless)
+        is_kept = is_unhidden | is_hidden
         return events if is_kept.all() else events.filter(is_kept)
 
     def _advise_on_marks(self, raw: pl.DataFrame, faults: Mapping[str, pl.Series]) -> None:
@@ -126,6 +145,9 @@ class Screen:
 
     def _fault(self, column: str) -> str:
         return (_UNDECLARED if column in self._codes else _BLANKED).format(column, self._fate)
+
+    def _nested(self, parent: str) -> str:
+        return _NESTED.format("withheld" if parent in self._deciding else "left blank", parent)
 
     def _typed(self, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
         """The cells in their declared type, and which of them are neither readable nor blank."""
@@ -196,6 +218,13 @@ class Screen:
             return self._withhold(_NO_TIME, place)
         subject = cell_text(raw[self._stream.subject]) if self._stream.subject else None
         event = ScreenedEvent((subject or "").strip(PADDING), time, hidden_kind, cells, [], {})
+        for name in self._parents:
+            is_read = hidden_kind is None or name == self._stream.subject
+            if is_read and self._parents.is_nested(name, cells.get(name, event.subject)):
+                self._findings.add(self._nested(name), [place])
+                if name in self._deciding:
+                    return None
+                faulty = [column for column in faulty if column != name]
         if hidden_kind is not None:
             return event
 

@@ -2,35 +2,20 @@
 
 import warnings
 
-from patternveil.documents import KeyFaultError
 from patternveil.events.notes import note
 from patternveil.privacy.channels.value import ValueChannel
 from patternveil.privacy.findings import Findings
 from patternveil.privacy.keys import Key, is_default
-from patternveil.privacy.parents import check_parents
 from patternveil.privacy.plan import Plan
 
 
 def warn_at_start(plan: Plan, key: Key) -> None:
     """`key` is the stream's own."""
-    _warn_of_parents(plan)
-    _warn_of_shared_noise(plan, key)
-
-
-def _warn_of_parents(plan: Plan) -> None:
-    """A policy of this shape is refused, but a stored plan must open."""
-    try:
-        check_parents(plan, (c.attribute for c in plan.channels if c.attribute in plan.attributes))
-    except KeyFaultError as fault:
-        warnings.warn(f"if the input is nested, do not share this release: {fault}", stacklevel=4)
-
-
-def _warn_of_shared_noise(plan: Plan, key: Key) -> None:
     if is_default(key) and plan.stream.subject is None:
         warnings.warn(
             "this stream has no subject and uses the default key. If another such stream does too, "
             "their equal noise shows where they differ: give each a key file of its own.",
-            stacklevel=4,
+            stacklevel=3,
         )
     has_cover = any(getattr(plan.attributes.get(c.attribute), "cover", None) for c in plan.channels)
     risks = {

@@ -77,6 +77,21 @@ def test_the_first_answers_show_only_the_rough_length_of_a_long_backlog(
         assert (second, flow._context.rejects.count) == (wait, 0)
 
 
+@pytest.mark.parametrize("lag", [5, 3600, 10**9])
+def test_a_slow_clock_holds_the_answers_back_for_a_bounded_time(tmp_path, monkeypatch, lag):
+    raw, second, start = tmp_path / "raw.csv", 0, 1_700_000_000
+    raw.write_text("who,at,kind,x\n")
+    monkeypatch.setattr(time, "monotonic", lambda: second)
+    monkeypatch.setattr(protect_flow, "now", lambda: (start + second) * 10**6)
+    with flow_from(raw, plan_of(), wall_clock=True, follow=True) as flow:
+        answered = []
+        for second in (0, *(2**n for n in range(3, 13)), 2**12 + 10):
+            with raw.open("a") as file:
+                file.write(f"slow,{start + second - lag},lab,2\n")
+            answered += [second] * bool(flow.step(25))
+    assert answered == [512, 1024, 2048, 4096, 4106]
+
+
 def test_the_table_of_windows_replaces_no_other_file(here, cli):
     plan_of().save("plan.json")
     events(1).write_csv("in.windows.csv")

@@ -8,10 +8,14 @@ import time
 from collections.abc import Callable
 
 QUIET_SECONDS = 2.0
-LEAST_SECRET_WAIT = 8.0
+LEAST_SECRET_WAIT, MOST_SECRET_WAIT = 8.0, 512.0
 _LONGER = (
     "old events keep coming, so the answers wait for them, and their delay shows roughly how many "
     "there are. If a device's clock is slow, set it, or raise --lateness."
+)
+_NO_LONGER = (
+    "old events still come, but the answers wait no longer. An event whose window has closed is "
+    "set aside. If a device's clock is slow, set it, or raise --lateness."
 )
 
 
@@ -36,7 +40,11 @@ class Backlog:
 
 
 class SecretBacklog(Backlog):
-    """For protected events. It waits a fixed time, events or none, and doubles that if it must."""
+    """For protected events. It waits a fixed time, events or none, and doubles that if it must.
+
+    A slow clock looks like a backlog that never ends. Telling them apart would let the events' ages
+    steer the answers' moment, so the wait has a fixed limit instead.
+    """
 
     def __init__(self, note: Callable[[str], object]) -> None:
         super().__init__()
@@ -52,6 +60,7 @@ class SecretBacklog(Backlog):
         if not self._is_expected or moment < self._began + self._wait:
             return not self._is_expected
         if not super().is_over():
+            self._is_expected = self._wait < MOST_SECRET_WAIT
             self._wait *= 2
-            self._note(_LONGER)
+            self._note(_LONGER if self._is_expected else _NO_LONGER)
         return not self._is_expected

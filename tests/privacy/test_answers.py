@@ -83,6 +83,17 @@ def by_definition(plan, raw, queries=QUERIES):
     return sorted(answers)
 
 
+@pytest.mark.filterwarnings("ignore:.*ends at a deadline")
+@pytest.mark.parametrize(("release", "starts"), [("", [0]), (HORIZON, [0]), (OPEN, [0, 30])])
+def test_a_deadline_counts_only_in_a_window_that_is_answered(release, starts):
+    query = {"silent": "PATTERN (A -> NOT A) WITHIN 7 SECONDS DEFINE A AS kind = 'lab'"}
+    plan = plan_of(f'{release}\nexact = ["silent"]', queries=query)
+    raw = pl.DataFrame({"who": "a", "at": [1, 25], "kind": "lab", "x": 0})
+    matches = Matcher(targets_of(plan.event_schema, **query)).match(raw)
+    assert matches["end"].dt.epoch("s").to_list() == [8, 32]
+    assert Protector(plan, KEY).protect(raw)["start"].dt.epoch("s").to_list() == starts
+
+
 @pytest.mark.parametrize("release", ["", HORIZON, OPEN])
 def test_a_yes_is_a_match_that_ends_in_its_window(release):
     plan, raw = plan_of(release, 1e6), events(1)

@@ -3,6 +3,7 @@
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import Mock
 
 import polars as pl
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from patternveil import InputError, Key, Protector, write_frames
 from patternveil.cli import app
 from patternveil.events import delimited, ordering, sources, writing
+from patternveil.events.recording import Recording
 from patternveil.producer.key_ledger import FILE_NAME
 from tests.privacy.test_protector import PLAN, ward_events
 
@@ -39,8 +41,11 @@ def entries():
 def test_only_disorder_puts_raw_events_on_disk(monkeypatch, capfdbinary, raw, is_sorted, output):
     spill, spills = ordering._spill, []
     monkeypatch.setattr(ordering, "_spill", lambda *given: spills.append(1) or spill(*given))
+    record, recordings = Recording.__init__, []
+    monkeypatch.setattr(Recording, "__init__", lambda *given: recordings.append(record(*given)))
     raw.write_csv("raw.csv")
     app(f"{PROTECT} {output}".split(), standalone_mode=False)
+    assert len(recordings) <= 1
     released = capfdbinary.readouterr().out or Path("out.csv").read_bytes()
     write_frames([Protector(PLAN, "key").protect(raw)], "whole.csv")
     assert released == Path("whole.csv").read_bytes()
@@ -67,6 +72,15 @@ def test_a_broken_last_line_lets_nothing_out_and_spends_nothing(capfd, output):
         app(f"{PROTECT} {output}".split(), standalone_mode=False)
     assert not capfd.readouterr().out
     assert {each.name for each in Path().iterdir()} == {"plan.json", "key", "raw.csv"}
+
+
+def test_a_file_that_cannot_be_written_spends_nothing(monkeypatch):
+    monkeypatch.setattr(writing, "BATCH_ROWS", 10)
+    monkeypatch.setattr(writing, "write_csv", Mock(side_effect=InputError("no room")))
+    RAW.write_csv("raw.csv")
+    with pytest.raises(InputError, match="no room"):
+        app(f"{PROTECT} out.csv".split(), standalone_mode=False)
+    assert not Path(FILE_NAME).exists()
 
 
 def test_no_one_can_read_the_attempt_that_is_given_up(monkeypatch):

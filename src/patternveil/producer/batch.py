@@ -50,6 +50,11 @@ class Batch:
         is_kept = self._try_unsorted(lambda pieces: kept.append(Recording(pieces)))
         yield from kept.pop() if is_kept else self._sorted()
 
+    def recorded(self) -> Recording:
+        kept: list[Recording] = []
+        self.write(lambda pieces: kept.append(Recording(pieces)))
+        return kept.pop()
+
     def write(self, write_whole: Callable[[Pieces], object]) -> None:
         """`write_whole` must let no one see pieces before they have ended well."""
         if not self._try_unsorted(write_whole):

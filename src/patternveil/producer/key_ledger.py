@@ -34,27 +34,25 @@ class KeyLedger:
             self._digest += _digest_of(released)
 
     def passing(
-        self, pieces: Iterable[pl.DataFrame], findings: Findings, is_told: bool = True
+        self,
+        pieces: Iterable[pl.DataFrame],
+        findings: Findings,
+        is_told: bool = True,
+        is_atomic: bool = False,
     ) -> Iterator[pl.DataFrame]:
-        """The pieces of a batch. What was taken of it is entered, however that ends."""
+        """The pieces of a batch. What was taken of it is entered, however that ends.
+
+        An atomic output appears only if the pieces end well, so only then is it entered.
+        """
+        is_seen = not is_atomic
         try:
             for piece in pieces:
                 self.add(piece, findings.take_spans())
                 yield piece
+            is_seen = True
         finally:
-            self.enter(is_told=is_told)
-
-    def passing_whole(
-        self, pieces: Iterable[pl.DataFrame], findings: Findings
-    ) -> Iterator[pl.DataFrame]:
-        """As `passing`, for an output that appears only if the pieces end well."""
-        digest = 0
-        for piece in pieces:
-            digest += _digest_of(piece)
-            yield piece
-        self._ledger.add(findings.take_spans())
-        self._digest += digest
-        self.enter()
+            if is_seen:
+                self.enter(is_told=is_told)
 
     def enter(self, source: str | None = None, is_told: bool = True) -> None:
         """By default an input is known by its release, as an equal one tells nothing new."""

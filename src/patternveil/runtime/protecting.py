@@ -84,7 +84,7 @@ class Protecting:
         if self.accounts.is_atomic:
             batch.write(self.send)
         else:
-            self.send(batch.pieces())
+            self.send(batch.recorded() if self.context.job.is_durable else batch.pieces())
 
     def send(self, batch: Iterable[pl.DataFrame]) -> None:
         output = self.context.settings.output

@@ -1,6 +1,7 @@
 """Entering a run's release in the ledgers: the state's, which can refuse, and the key's."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import polars as pl
 
@@ -30,7 +31,8 @@ class Accounts:
         content: str | None,
     ) -> None:
         self._job, self._settings, self._source = job, settings, content or job.producer
-        self._own, self._beside_key = Ledger(plan, key), KeyLedger(plan, key)
+        self._new_entry = partial(KeyLedger, plan, key)
+        self._own, self._beside_key = Ledger(plan, key), self._new_entry()
         self._is_endless = job.is_durable or settings.is_endless
         self._findings = findings
         # Whether a batch appears whole or not at all, so that it can be begun anew.
@@ -45,9 +47,10 @@ class Accounts:
     def of_batch(self, released: Iterable[pl.DataFrame]) -> Iterable[pl.DataFrame]:
         """A state enters the whole release first, so that a refusal leaves no output."""
         if self.is_atomic:
-            return self._beside_key.passing_whole(released, self._findings)
+            # Each attempt has an entry of its own, so one that fails leaves nothing for `close`.
+            return self._new_entry().passing(released, self._findings, is_atomic=True)
         if self._job.is_durable:
-            released = Recording(released)
+            released = released if isinstance(released, Recording) else Recording(released)
             self._own.add(spans := self._findings.take_spans())
             self._findings.add_spans(spans)
             self._enter_in_state()

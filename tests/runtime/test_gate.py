@@ -162,6 +162,30 @@ def test_only_unhidden_mqtt_messages_hold_up_the_wall_clock(monkeypatch, kind, i
         assert (flow.step(1000).clock >= before) == is_overtaken
 
 
+def test_findings_name_the_topic_of_a_message(monkeypatch):
+    connection = MagicMock(subscribed_at=time.monotonic() - 60)
+    monkeypatch.setattr(mqtt_source, "Connection", lambda *_, **__: connection)
+
+    def send(topic, second, **cells):
+        content = json.dumps(event(second, "lab").row(0, named=True) | cells).encode()
+        message = SimpleNamespace(topic=topic, payload=content, mid=1, qos=1, dup=False)
+        connection.client.on_message(None, None, message)
+
+    with flow_from("mqtt://127.0.0.1/#") as flow:
+        for second, topic in enumerate(["bed/1", "bed/1", "side room/2"]):
+            send(topic, second, level="?")
+        # This finding is made in a later step, when the event's slot closes.
+        send("door", 100, kind="icu", who="stranger")
+        flow.step(25)
+        send("bed/1", 10**6)
+        flow.step(25)
+        places = {str(each).rpartition(" (")[2] for each in flow._bulletin._findings.listed()}
+    assert places == {
+        "mqtt://127.0.0.1/#, topic bed/1, side room/2)",
+        "mqtt://127.0.0.1/#, topic door)",
+    }
+
+
 def test_a_hidden_kafka_message_does_not_hold_up_the_wall_clock(monkeypatch):
     consumer, end, hidden = MagicMock(), MagicMock(), MagicMock()
     consumer.list_topics().topics = {"t": SimpleNamespace(error=None, partitions=[0])}

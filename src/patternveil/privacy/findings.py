@@ -43,10 +43,13 @@ class Finding:
     def __str__(self) -> str:
         more = ", ..." if self.count > len(self.places) else ""
         rows = "1 row" if self.count == 1 else f"{self.count:,} rows"
-        files = [where.rpartition(", ")[0] for where in self.places]
+        distinct = list(dict.fromkeys(self.places))
+        files = [where.rpartition(", ")[0] for where in distinct]
         places = [
-            where.rpartition(" ")[2] if at and files[at] == files[at - 1] else where
-            for at, where in enumerate(self.places)
+            where.rpartition(", ")[2].split(" ", 1)[-1]
+            if at and files[at] == files[at - 1]
+            else where
+            for at, where in enumerate(distinct)
         ]
         return f"{rows}: {self.cause} ({', '.join(places)}{more})"
 
@@ -54,6 +57,8 @@ class Finding:
 class Findings:
     def __init__(self) -> None:
         self._by_cause: dict[str, Finding] = {}
+        # Names where a row came from. A live run knows more of that than the row does.
+        self.place = place
         # Whether any row has come, and the channels whose scope has held one.
         self.has_rows = False
         self.scopes_met: set[int] = set()
@@ -90,4 +95,6 @@ class Findings:
     def add_rows(self, cause: str, rows: pl.DataFrame, chosen: pl.Series) -> None:
         if chosen.any():
             positions = chosen.arg_true()
-            self.add(cause, [place(rows, at) for at in positions[:_PLACES_KEPT]], len(positions))
+            self.add(
+                cause, [self.place(rows, at) for at in positions[:_PLACES_KEPT]], len(positions)
+            )

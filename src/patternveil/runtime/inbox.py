@@ -110,7 +110,7 @@ class Inbox:
     def accept(self, deliveries: Iterable[Delivery], is_connected: bool) -> list[Batch]:
         """Gaps wait unless it `is_connected`."""
         ready: list[Message] = []
-        self._reading.rejects.origins.clear()
+        self._reading.rejects.forget_old_origins()
         for delivery in deliveries:
             if self._is_own(delivery):
                 continue
@@ -136,7 +136,7 @@ class Inbox:
 
     def set_aside(self, delivery: Delivery, cause: str) -> None:
         self._count += 1
-        where = f"{self._name}, {delivery.origin or f'line {self._count}'}"
+        where = f"{self._name}, {delivery.origin or f'message {self._count}'}"
         # Other traffic is no business of ours, and may hold a gateway's secrets.
         self._reading.rejects.add(where, cause, b"" if cause == OTHER_TRAFFIC else delivery.payload)
 

@@ -41,6 +41,7 @@ class ProtectFlow:
 
     def __init__(self, plan: Plan, key: Key, findings: Findings, context: Context) -> None:
         self._context, self._settings = context, context.settings
+        findings.place = context.rejects.pending.place
         self._gate = Gate(plan, key, findings, context.job.part("protector"), detector_for(plan))
         self._reading = Reading(plan.stream, plan.event_schema.columns, context.rejects.pending)
         self._inputs = Inputs(self._reading, context, keeps_order=True)

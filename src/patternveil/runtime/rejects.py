@@ -10,11 +10,13 @@ import polars as pl
 from patternveil.events.frames import place
 from patternveil.events.schema import FILE, LINE
 from patternveil.files import refuse_if_shared
+from patternveil.runtime.addresses import is_broker
 from patternveil.runtime.settings import Note
 
 VERSION = 1
 MAX_BYTES = 64 << 20
 _MOST_CAUSES_NOTED = 10
+_ORIGINS_KEPT = 10_000
 
 
 class Reject(NamedTuple):
@@ -36,13 +38,19 @@ class Rejects(list[Reject]):
 
     def add_rows(self, cause: str, rows: pl.DataFrame) -> None:
         for at, record in enumerate(rows.drop(FILE, LINE, strict=False).iter_rows(named=True)):
-            self.append(Reject(self._place(rows, at), cause, record))
+            self.append(Reject(self.place(rows, at), cause, record))
 
-    def _place(self, rows: pl.DataFrame, at: int) -> str:
-        if LINE not in rows:
+    def place(self, events: pl.DataFrame, row: int) -> str:
+        if LINE not in events:
             return "an event"
-        origin = self.origins.get((rows[FILE][at], rows[LINE][at]))
-        return f"{rows[FILE][at]}, {origin}" if origin else place(rows, at)
+        name, number = events[FILE][row], events[LINE][row]
+        if name and is_broker(name):
+            return f"{name}, {self.origins.get((name, number), f'message {number}')}"
+        return place(events, row)
+
+    def forget_old_origins(self) -> None:
+        if len(self.origins) > 2 * _ORIGINS_KEPT:
+            self.origins = dict(list(self.origins.items())[-_ORIGINS_KEPT:])
 
     def without(self, rows: pl.DataFrame, is_bad: pl.Series, cause: str) -> pl.DataFrame:
         """The good rows. The others are added."""

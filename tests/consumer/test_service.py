@@ -178,10 +178,10 @@ def test_tls_the_token_and_the_limits(tmp_path):
                 Consumer(url, token="sesame", timeout=1.9, **trusting).span()
 
 
-def answering(body, length=None):
+def answering(body, length=None, status=200):
     length = len(body) if length is None else length
     return lambda line: line.sendall(
-        b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (length, body)
+        b"HTTP/1.1 %d OK\r\nContent-Length: %d\r\n\r\n%s" % (status, length, body)
     )
 
 
@@ -201,6 +201,7 @@ def trickling(line):
         (answering(b'{"span": 1, "f1": [], "epsilon": 99}'), "an F1 from 0 to 1 for each plan"),
         (answering(b"<html>"), "not an answer"),
         (answering(b'{"span"', 99), "cannot be reached"),
+        (answering(b'{"detail": "too long."}', status=413), r"answered 413: 'too long'\.$"),
         (trickling, "no answer within 2 seconds"),
     ],
 )

@@ -109,7 +109,7 @@ class Consumer:
         try:
             if status == 200:
                 return answer.model_validate_json(body)
-            reason = protocol.Refusal.model_validate_json(body).detail[:300]
+            reason = protocol.Refusal.model_validate_json(body).detail[:300].removesuffix(".")
         except ValidationError:
             reason = "not an answer of a Patternveil service"
         raise InputError(f"{self._url}: the consumer answered {status}: {reason!r}.")

@@ -24,12 +24,11 @@ from patternveil.documents import KeyFaultError
 from patternveil.events.durations import Duration, describe_duration, from_micros
 from patternveil.events.times import INSTANT
 from patternveil.privacy.channels.asking import Question
-from patternveil.privacy.channels.base import Channel, Event, Maker, Means, Piece
-from patternveil.privacy.channels.presence import yes_or_no
+from patternveil.privacy.channels.base import Event, Maker, Means, Piece
+from patternveil.privacy.channels.presence import BitChannel
 from patternveil.privacy.channels.windows import ClosedWindows, Windows
 from patternveil.privacy.counting.episodes import look_back
 from patternveil.privacy.declarations import Declarations
-from patternveil.privacy.domains import Domain
 from patternveil.privacy.findings import spans_of
 from patternveil.privacy.form import ANSWERED
 from patternveil.privacy.identities import END_OF_TIME, Extent, Identities, ScreenedEvent
@@ -45,7 +44,7 @@ ANSWERS = pl.Schema(
 Due = dict[str, tuple[Identities, Mask]]
 
 
-class AnswerChannel(Channel):
+class AnswerChannel(BitChannel):
     """The answers to one target. A window sees its own events, and those of `look_back` before."""
 
     attribute: str = "target"
@@ -59,18 +58,9 @@ class AnswerChannel(Channel):
     def track(self) -> Hashable:
         return self.attribute, self.target
 
-    def domain(self, plan: Declarations) -> Domain:
-        return yes_or_no()
-
     def check(self, plan: Declarations) -> None:
         if not plan.window or self.scope:
             raise KeyFaultError((), 'needs form = "answers", and has no scope.')
-
-    @property
-    def chances(self) -> tuple[float, float]:
-        """Of a yes, where the truth is no and where it is yes."""
-        invented, kept = self.tables[0].chances(np.eye(2))[:, 1]
-        return float(invented), float(kept)
 
     def describe(self, plan: Declarations) -> str:
         invented, kept = self.chances

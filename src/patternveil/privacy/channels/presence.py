@@ -26,11 +26,24 @@ if TYPE_CHECKING:
     from patternveil.privacy.plan import Plan
 
 
-def yes_or_no() -> Domain:
+def _yes_or_no() -> Domain:
     return CategoryDomain(DeclaredCategory.model_construct(values=("no", "yes")))
 
 
-class PresenceChannel(Channel):
+class BitChannel(Channel):
+    """Whether something happened."""
+
+    def domain(self, plan: Declarations) -> Domain:
+        return _yes_or_no()
+
+    @property
+    def chances(self) -> tuple[float, float]:
+        """Of a yes, where the truth is no and where it is yes."""
+        invented, kept = self.tables[0].chances(np.eye(2))[:, 1]
+        return float(invented), float(kept)
+
+
+class PresenceChannel(BitChannel):
     """The events of one hidden kind."""
 
     kind: str
@@ -42,9 +55,6 @@ class PresenceChannel(Channel):
     def track(self) -> Hashable:
         return self.attribute, self.kind
 
-    def domain(self, plan: Declarations) -> Domain:
-        return yes_or_no()
-
     def kinds(self, plan: Declarations) -> Iterable[str]:
         return [self.kind]
 
@@ -54,7 +64,7 @@ class PresenceChannel(Channel):
 
     def describe(self, plan: Declarations) -> str:
         assert plan.presence and plan.presence.slot
-        invented, kept = self.tables[0].chances(np.eye(2))[:, 1]
+        invented, kept = self.chances
         if not invented and not kept:
             return "never released, whether or not it happened."
         return (

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from fractions import Fraction
+from functools import cached_property
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -68,3 +69,27 @@ class BaseTable(Section):
 
     @abstractmethod
     def _inverse(self, test: Floats) -> Floats | None: ...
+
+
+class CoarseTable(BaseTable):
+    """Treats the values of one class alike.
+
+    `runs` gives each value's class, as (number of values, class) in order.
+    """
+
+    is_coarse: ClassVar[bool] = True
+
+    runs: tuple[tuple[Length, Position], ...]
+
+    def _covers(self, classes: int) -> bool:
+        """Whether the runs give each value one of so many classes."""
+        lengths, numbers = zip(*self.runs or [(0, 0)], strict=True)
+        return bool(sum(lengths) == self.size and max(numbers) < classes)
+
+    @property
+    def class_of(self) -> Codes:
+        return np.frombuffer(self._class_bytes, dtype=np.uint8).astype(np.int64)
+
+    @cached_property
+    def _class_bytes(self) -> bytes:
+        return b"".join(bytes([number]) * length for length, number in self.runs)

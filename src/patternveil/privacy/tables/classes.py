@@ -4,7 +4,7 @@ from bisect import bisect_right
 from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,32 +14,26 @@ from patternveil.privacy.tables.base import (
     BLANK,
     MAX_CLASSES,
     WORDS,
-    BaseTable,
-    Length,
+    CoarseTable,
     Position,
     Weight,
 )
 
 
-class Classes(BaseTable):
-    """Any small table. Values of one class are treated alike, and there are few outputs.
+class Classes(CoarseTable):
+    """Any small table. There are few classes, and few outputs.
 
-    `runs` gives each value's class, as (number of values, class) in order. `weights[c][j]` words
-    take class c to `outputs[j]`, where None is a blank. The ratio is that of the largest and the
-    smallest weight of one output.
+    `weights[c][j]` words take class c to `outputs[j]`, where None is a blank. The ratio is that of
+    the largest and the smallest weight of one output.
     """
 
-    is_coarse: ClassVar[bool] = True
-
     mechanism: Literal["classes"] = "classes"
-    runs: tuple[tuple[Length, Position], ...]
     outputs: Annotated[tuple[Position | None, ...], Field(min_length=2, max_length=MAX_CLASSES + 1)]
     weights: Annotated[tuple[tuple[Weight, ...], ...], Field(min_length=1, max_length=MAX_CLASSES)]
 
     @model_validator(mode="after")
     def _is_a_table(self) -> Self:
-        lengths, classes = zip(*self.runs or [(0, 0)], strict=True)
-        if sum(lengths) != self.size or max(classes) >= len(self.weights):
+        if not self._covers(len(self.weights)):
             raise ValueError("runs must give each value a class that has weights.")
         if any(output is not None and output >= self.size for output in self.outputs):
             raise ValueError("outputs must be below size.")
@@ -48,14 +42,6 @@ class Classes(BaseTable):
                 "each class needs a weight for each output, and they must sum to 2^64."
             )
         return self
-
-    @property
-    def class_of(self) -> Codes:
-        return np.frombuffer(self._classes, dtype=np.uint8).astype(np.int64)
-
-    @cached_property
-    def _classes(self) -> bytes:
-        return b"".join(bytes([number]) * length for length, number in self.runs)
 
     @cached_property
     def _thresholds(self) -> list[list[int]]:
@@ -75,7 +61,7 @@ class Classes(BaseTable):
         return np.take(self._outputs, chosen)
 
     def sample_one(self, value: int, word: int) -> int:
-        return self._outputs[bisect_right(self._thresholds[self._classes[value]], word)]
+        return self._outputs[bisect_right(self._thresholds[self._class_bytes[value]], word)]
 
     def describe(self, step: float) -> str:
         return f"randomised among {len(self.weights)} classes, each released as one fixed value"

@@ -1,7 +1,7 @@
 """Noise on the counts of a block of rows."""
 
 from fractions import Fraction
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -9,52 +9,40 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from patternveil.arrays import Codes, Floats, Words
-from patternveil.privacy.tables.base import WORDS, BaseTable, Length, Position, Size, Weight
+from patternveil.privacy.tables.base import WORDS, CoarseTable, Position, Weight
 from patternveil.privacy.tables.laplace import Laplace
 
 MAX_BLOCK = 32
 MAX_COUNTED_CLASSES = 8
 
 
-class Counts(BaseTable):
+class Counts(CoarseTable):
     """Two-sided geometric noise on how many of a block's rows are in each class.
 
-    `runs` gives each value's class, as (number of values, class) in order, and `outputs` the value
-    that stands for each class. A block has up to `length` rows. Each class but the last gets a draw
-    of its own, clamped to the rows that the classes before it have left. The last gets the rest.
+    `outputs` has the value that stands for each class. A block has up to `length` rows. Each class
+    but the last gets a draw of its own, clamped to the rows that the classes before it have left.
+    The last gets the rest.
 
     Changing one row moves one such count by 1, or with more than two classes up to two. The ratio
     is therefore the worst between neighbouring counts, in any length of block, or its square.
     Changing k rows is k such steps, in whichever blocks they lie.
     """
 
-    is_coarse: ClassVar[bool] = True
     draws_blocks: ClassVar[bool] = True
 
     mechanism: Literal["counts"] = "counts"
-    size: Size
-    runs: tuple[tuple[Length, Position], ...]
     outputs: Annotated[tuple[Position, ...], Field(min_length=2, max_length=MAX_COUNTED_CLASSES)]
     length: Annotated[int, Field(ge=1, le=MAX_BLOCK, strict=True)]
     decay: Weight
 
     @model_validator(mode="after")
     def _is_a_table(self) -> Self:
-        lengths, classes = zip(*self.runs or [(0, 0)], strict=True)
-        if sum(lengths) != self.size or max(classes) >= len(self.outputs):
+        if not self._covers(len(self.outputs)):
             raise ValueError("runs must give each value a class that has an output.")
         if max(self.outputs) >= self.size or any(self.class_of[[*self.outputs]] != self._classes):
             raise ValueError("each class's output must be one of its values.")
         self.ratio()
         return self
-
-    @property
-    def class_of(self) -> Codes:
-        return np.frombuffer(self._class_bytes, dtype=np.uint8).astype(np.int64)
-
-    @cached_property
-    def _class_bytes(self) -> bytes:
-        return b"".join(bytes([number]) * length for length, number in self.runs)
 
     @property
     def _classes(self) -> Codes:

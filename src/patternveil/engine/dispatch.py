@@ -39,7 +39,7 @@ def search_all(
 ) -> list[Outcome]:
     """Search the active slots. The outcomes follow their order."""
     rows = np.cumsum(store.held(active))
-    shares = threads_for(int(rows[-1]))
+    shares = threads_for(int(rows[-1]), is_light=not len(program.tables.code))
     cuts = np.searchsorted(rows, rows[-1] * np.arange(1, shares) // shares).tolist()
     _ranks(program, store)  # Once, before the threads need them.
     return together(

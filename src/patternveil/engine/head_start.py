@@ -17,7 +17,7 @@ from patternveil.engine.loop.splitting import NUMBER, TEXT, TIME, UNUSED
 from patternveil.engine.plain_lines import SEPARATORS, Kinds, NotPlainError, Span, Split, Splitter
 
 # About what one core splits in that time. It also bounds the memory.
-_MOST_PIECES = 8
+_MOST_PIECES = 6
 
 
 class HeadStart:

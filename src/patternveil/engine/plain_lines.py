@@ -22,7 +22,7 @@ from patternveil.engine.loop.splitting import (
 
 SEPARATORS = ",;|\t"
 LEAST_FILE_BYTES = 4 << 20
-PIECE_BYTES = 16 << 20
+PIECE_BYTES = 24 << 20
 HEAD_BYTES = 1 << 16
 MOST_DISTINCT = 1 << 16
 

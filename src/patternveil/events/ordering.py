@@ -40,7 +40,8 @@ def by_time(events: pl.DataFrame, time: str) -> pl.DataFrame:
     if times.is_sorted():
         return events
     if times.dtype == pl.Datetime and len(times) in _RADIX_ROWS and not times.has_nulls():
-        return events[_radix_order(times.to_physical().to_numpy())]
+        order = pl.Series(_radix_order(times.to_physical().to_numpy()).astype(np.uint32))
+        return pl.DataFrame([column.rechunk()[order] for column in events])
     return events.sort(time, maintain_order=True)
 
 

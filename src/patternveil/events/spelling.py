@@ -26,19 +26,31 @@ _LARGEST_TABLED = 1e9
 
 def spelt_times(times: pl.Series) -> pl.Series:
     """In ISO 8601."""
-    times = times.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    if times.dtype == pl.Datetime("us") and times.count() > _FEW_ROWS:
-        given = times.to_physical()
-        micros = given.fill_null(strategy="min").to_numpy()
-        first, last = (int(each) // (_DAY_SECONDS * 10**6) for each in (micros.min(), micros.max()))
-        if first >= _FIRST_DAY and last <= min(_LAST_DAY, first + len(times) // 2):
-            dates, midnight = _dates(first, last), first * _DAY_SECONDS * 10**6
-            parts = np.array_split(micros, len(micros) // _ROWS_IN_CACHE + 1)
-            texts = pl.concat(_with_fewest_digits(each - midnight, dates, 2) for each in parts)
-            if given.has_nulls():
-                texts = pl.select(pl.when(given.is_not_null()).then(texts)).to_series()
-            return texts.alias(times.name)
-    return times.dt.strftime(ISO_8601)
+    if not (dated := from_first_date(times)):
+        return times.dt.convert_time_zone("UTC").dt.replace_time_zone(None).dt.strftime(ISO_8601)
+    micros, letters = dated[0], dated[1].view(np.uint8).reshape(len(dated[1]), -1)
+    dates = np.array([letters[:, :8], letters[:, 3:]]).view(np.uint64)[..., 0]
+    parts = np.array_split(micros, len(micros) // _ROWS_IN_CACHE + 1)
+    texts = pl.concat(_with_fewest_digits(each, dates, 2) for each in parts)
+    return _blank_like(times, texts)
+
+
+def from_first_date(times: pl.Series) -> tuple[Codes, NDArray[np.bytes_]] | None:
+    """If many times lie in few days: their microseconds from the first, and each YYYY-MM-DDT."""
+    if getattr(times.dtype, "time_unit", None) != "us" or times.count() <= _FEW_ROWS:
+        return None
+    micros = times.to_physical().fill_null(strategy="min").to_numpy()
+    first, last = (int(each) // (_DAY_SECONDS * 10**6) for each in (micros.min(), micros.max()))
+    if first < _FIRST_DAY or last > min(_LAST_DAY, first + len(times) // 8):
+        return None
+    dates = np.arange(first, last + 1).astype("M8[D]").astype("S10") + b"T"
+    return micros - first * _DAY_SECONDS * 10**6, dates
+
+
+def _blank_like(cells: pl.Series, texts: pl.Series) -> pl.Series:
+    if cells.has_nulls():
+        texts = pl.select(pl.when(cells.is_not_null()).then(texts)).to_series()
+    return texts.alias(cells.name)
 
 
 def _with_fewest_digits(ticks: Codes, dates: Words, triples: int) -> pl.Series:
@@ -58,6 +70,7 @@ def _with_fewest_digits(ticks: Codes, dates: Words, triples: int) -> pl.Series:
 
 
 def _spelt(ticks: Codes, dates: Words, triples: int) -> pl.Series:
+    """`dates` has the first eight bytes of each, and then the last eight."""
     width = len("2024-05-17T08:00:00Z") + 3 * triples + (triples > 0)
     texts = np.empty((len(ticks), width), np.uint8)
 
@@ -75,18 +88,11 @@ def _spelt(ticks: Codes, dates: Words, triples: int) -> pl.Series:
         ticks, digits = split(ticks, 1000)
         put(19 + 3 * triple, _fractions(), digits)
     day, second = split(ticks, _DAY_SECONDS)
-    put(11, _clocks(), second)
+    put(11, clocks_of_a_day(), second)
     put(3, dates[1], day)
     put(0, dates[0], day)
     arrays = pl.Series(texts.reshape(-1)).reshape(texts.shape)
     return arrays.cast(pl.List(pl.UInt8)).cast(pl.Binary).cast(pl.String)
-
-
-def _dates(first: int, last: int) -> Words:
-    """Each day's YYYY-MM-DDT, as its first eight bytes and its last eight."""
-    texts = np.arange(first, last + 1).astype("M8[D]").astype("S11").view(np.uint8).reshape(-1, 11)
-    texts[:, -1] = ord("T")
-    return np.array([texts[:, :8], texts[:, 3:]]).view(np.uint64)[..., 0]
 
 
 @cache
@@ -95,8 +101,8 @@ def _fractions() -> NDArray[np.uint32]:
 
 
 @cache
-def _clocks() -> Words:
-    """HH:MM:SS for each second of a day."""
+def clocks_of_a_day() -> Words:
+    """HH:MM:SS for each second."""
     pairs = np.array([b"%02d" % number for number in range(60)]).view(np.uint8).reshape(60, 2)
     clocks = np.full((24, 60, 60, 8), ord(":"), np.uint8)
     clocks[..., :2], clocks[..., 3:5] = pairs[:24, None, None], pairs[:, None]
@@ -121,8 +127,5 @@ def spelt_if_repeated(numbers: pl.Series) -> pl.Series:
             if not np.array_equal(grid.take(places).view(np.int64), some.view(np.int64)):
                 break
         else:
-            texts: pl.Series = pl.Series(numbers.name, grid).cast(pl.String)[places.view(np.uint32)]
-            if numbers.has_nulls():
-                return pl.select(pl.when(numbers.is_not_null()).then(texts)).to_series()
-            return texts
+            return _blank_like(numbers, pl.Series(grid).cast(pl.String)[places.view(np.uint32)])
     return numbers

@@ -17,7 +17,7 @@ MAX_THREADS = 8
 
 
 def threads_for(rows: int, is_light: bool = False) -> int:
-    """Light work takes only a few nanoseconds a row."""
+    """Light work takes some ten nanoseconds a row."""
     shares = rows // (ROWS_PER_THREAD * (5 if is_light else 1))
     return max(1, min(shares, pl.thread_pool_size(), MAX_THREADS))
 

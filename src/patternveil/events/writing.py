@@ -3,7 +3,7 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
@@ -23,6 +23,8 @@ from patternveil.files import atomic_file, start_storing, unseen_file
 BATCH_ROWS = 250_000
 # Fewer, so that the last are soon written.
 TEXT_ROWS = 100_000
+
+CsvWriter = Callable[[pl.DataFrame, BinaryIO, str, bool], None]
 
 
 def output_format(path: StrPath) -> Format:
@@ -45,26 +47,32 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
 
         write_frames([released], "released.parquet")
     """
+    return write_frames_by(write_csv, frames, path)
+
+
+def write_frames_by(as_csv: CsvWriter, frames: Iterable[pl.DataFrame], path: StrPath) -> int:
     is_standard = os.fspath(path) == STANDARD_STREAM
-    return _write(
-        frames, path, nullcontext(sys.stdout.buffer) if is_standard else atomic_file(path)
-    )
+    output = nullcontext(sys.stdout.buffer) if is_standard else atomic_file(path)
+    return _write(as_csv, frames, path, output)
 
 
 def write_unseen(frames: Iterable[pl.DataFrame], path: StrPath) -> None:
     """To a plain file, of which no one can read a part before the frames have ended well."""
-    _write(frames, path, unseen_file(path))
+    _write(write_csv, frames, path, unseen_file(path))
 
 
 def _write(
-    frames: Iterable[pl.DataFrame], path: StrPath, output: AbstractContextManager[BinaryIO]
+    as_csv: CsvWriter,
+    frames: Iterable[pl.DataFrame],
+    path: StrPath,
+    output: AbstractContextManager[BinaryIO],
 ) -> int:
     file_format = output_format(path)
     with output as file:
         if file_format == "parquet":
-            return _write_parquet(_even_batches(frames), file)
+            return _write_parquet(_even_batches(frames, BATCH_ROWS), file)
         if file_format == "xes":
-            return write_xes(map(_with_lists_as_json, _even_batches(frames)), file)
+            return write_xes(map(_with_lists_as_json, _even_batches(frames, BATCH_ROWS)), file)
         separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
         is_pipe = not file.seekable()
 
@@ -73,12 +81,12 @@ def _write(
             if file_format == "jsonl":
                 file.write(json_lines(batch))
             else:
-                write_csv(batch, file, separator, with_header=number == 0)
+                as_csv(batch, file, separator, number == 0)
             if not is_pipe:
                 start_storing(file, start)
             return batch.height
 
-        batches = enumerate(batch for batch, _ in recut(frames, TEXT_ROWS))
+        batches = enumerate(_even_batches(frames, TEXT_ROWS))
         # A write to a pipe can block, and must then yield to Ctrl-C.
         rows = sum(map(write, batches) if is_pipe else mapped_ahead(write, batches, in_turn=True))
         file.flush()
@@ -100,8 +108,8 @@ def recut(frames: Iterable[pl.DataFrame], size: int) -> Iterator[tuple[pl.DataFr
         yield rest, True
 
 
-def _even_batches(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    return (batch.rechunk() for batch, _ in recut(frames, BATCH_ROWS))
+def _even_batches(frames: Iterable[pl.DataFrame], size: int) -> Iterator[pl.DataFrame]:
+    return (batch.rechunk() for batch, _ in recut(frames, size))
 
 
 def json_lines(rows: pl.DataFrame) -> bytes:

@@ -25,7 +25,7 @@ from patternveil.query.automaton import AT_LATER_ROW, AT_PARTITION_START, Accept
 SYMBOL = "entry"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _FOREIGN_CONSTANTS = EARTH_RADIUS_METRES, AT_LATER_ROW, AT_PARTITION_START, list(Accepts)
-_MODULES_WITH_ENTRIES = ("instants", "records", "search", "splitting")
+_MODULES_WITH_ENTRIES = ("instants", "joining", "records", "search", "splitting")
 # Machine code is freed with its owner.
 _owners: list[object] = []
 

@@ -44,7 +44,7 @@ class Fields(NamedTuple):
 
 
 @inlined
-def _word_at(text: Bytes, at: int) -> int:
+def word_at(text: Bytes, at: int) -> int:
     """The compiler makes one load of this."""
     word = 0
     for offset in range(8):
@@ -64,17 +64,17 @@ def _key_of(text: Bytes, at: int, length: int) -> int:
     """A hash of a text, which for up to 8 bytes is those bytes."""
     key = 0
     while length > 8:
-        key = (key ^ _word_at(text, at)) * SPREAD
+        key = (key ^ word_at(text, at)) * SPREAD
         key, at, length = key ^ key >> 32, at + 8, length - 8
-    return int(key ^ _word_at(text, at) & _FIRST_BYTES[np.uint64(length)])
+    return int(key ^ word_at(text, at) & _FIRST_BYTES[np.uint64(length)])
 
 
 @inlined
 def _are_equal(text: Bytes, one: int, other: int, length: int) -> bool:
     """Of texts of 8 bytes or more."""
-    differences = _word_at(text, one + length - 8) ^ _word_at(text, other + length - 8)
+    differences = word_at(text, one + length - 8) ^ word_at(text, other + length - 8)
     while length > 8:
-        differences |= _word_at(text, one) ^ _word_at(text, other)
+        differences |= word_at(text, one) ^ word_at(text, other)
         one, other, length = one + 8, other + 8, length - 8
     return differences == 0
 
@@ -168,8 +168,8 @@ def split(text: Bytes, kinds: Integers, fields: Fields, separator: int, longest_
                 is_regular = code != IRREGULAR
                 fields.codes[np.uint64(texts), row], texts = max(code, 0), texts + 1
             elif kinds[field] == TIME:
-                if _word_at(text, at) != date or _word_at(text, at + 8) != clock:
-                    date, clock = _word_at(text, at), _word_at(text, at + 8)
+                if word_at(text, at) != date or word_at(text, at + 8) != clock:
+                    date, clock = word_at(text, at), word_at(text, at + 8)
                     minute = minute_at(text, at)
                 fields.times[row], read, has_zone = instant_at(text, at, stop, minute)
                 is_regular, zoned = read == stop, zoned + has_zone

@@ -75,7 +75,7 @@ def test_a_broken_last_line_lets_nothing_out_and_spends_nothing(capfd, output):
 
 
 def test_a_file_that_cannot_be_written_spends_nothing(monkeypatch):
-    monkeypatch.setattr(writing, "BATCH_ROWS", 10)
+    monkeypatch.setattr(writing, "TEXT_ROWS", 10)
     monkeypatch.setattr(writing, "write_csv", Mock(side_effect=InputError("no room")))
     RAW.write_csv("raw.csv")
     with pytest.raises(InputError, match="no room"):

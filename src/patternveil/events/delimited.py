@@ -211,9 +211,10 @@ def _read_quickly(content: bytes, layout: Layout) -> pl.DataFrame:
                 content,
                 has_header=False,
                 separator=layout.separator,
+                quote_char='"' if b'"' in content else None,
                 infer_schema=False,
                 columns=list(layout.positions.values()),
-            ).rechunk()  # Once, and not anew in each later step.
+            )
     return pl.DataFrame()
 
 

@@ -87,10 +87,11 @@ class Screen:
     def typed(self, raw: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
         """The rows in their declared types, and for each column the cells that were unreadable."""
         typed = {column: self._typed(raw[column]) for column in self._declared}
-        events = raw.select(*self._stream.key_columns, FILE, LINE).with_columns(
-            as_instants(raw[self._stream.time], self._stream),
-            *(cells.alias(column) for column, (cells, _) in typed.items()),
-        )
+        columns = {name: raw[name] for name in (*self._stream.key_columns, FILE, LINE)}
+        columns[self._stream.time] = as_instants(raw[self._stream.time], self._stream)
+        columns |= {column: cells for column, (cells, _) in typed.items()}
+        # Once, or Polars would align the columns' chunks anew in each later step.
+        events = pl.DataFrame(columns).rechunk()
         return events, {column: is_faulty for column, (_, is_faulty) in typed.items()}
 
     def rows(self, raw: pl.DataFrame) -> pl.DataFrame:

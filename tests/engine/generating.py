@@ -63,6 +63,8 @@ def random_backtracking_query(random: Random) -> str:
         *("IF(PREV(CLASSIFIER()) = 'A', 1, 3)", "IF(PREV(CLASSIFIER(), 2) = 'A', 1, 3)"),
         *("MAX_BY(A.x, A.y)", "ANY_VALUE(A.x)", "IF(COUNT(DISTINCT A.x) > 1, 1, 2)"),
         "IF(LISTAGG(A.kind) IN ('a', 'ab', 'aab'), 1, 2)",
+        *("COUNT(DISTINCT A.x)", "ARRAY_AGG(A.x)[2]", "IF(CONTAINS(ARRAY_AGG(A.x), 0), 1, 2)"),
+        *("IF(LISTAGG(A.kind) LIKE '%ab_', 1, 2)", "IF(ARRAY_AGG(A.x) <> ARRAY[1, 2], 1, 2)"),
         *(["E.x"] * 5 * ("E" in pattern)),
     ]
     defined = ["A AS kind <> 'c'", f"C AS x = {random.choice(compared)} AND y > 0"]
@@ -227,8 +229,33 @@ class _Writer:
     def joined(self):
         text = self.one_of("@kind", "LOWER(CLASSIFIER(@))")
         if self.chance(0.5):
-            return self.aggregate(["LISTAGG"], f"{text}, '-'", text)
-        return f"CONCAT_WS('-', {self.aggregate(['ARRAY_AGG'], text)})"
+            return self.aggregate(["LISTAGG"], f"{text}, '-'", text, f"DISTINCT {text}")
+        separator = self.one_of("'-'", "'-'", "kind")
+        return f"CONCAT_WS({separator}, {self.listed(text)})"
+
+    def listed(self, *templates):
+        distinct = self.one_of("", "", "DISTINCT ")
+        return self.aggregate(["ARRAY_AGG"], distinct + self.one_of(*templates))
+
+    def about_a_list(self, compare):
+        equal, item = self.one_of("=", "<>", "<>"), lambda: self.one_of("1", "1", "2", "NULL")
+        items = [self.one_of(item, item, item, lambda: self.number(0)) for _ in range(3)]
+        array = f"ARRAY[{', '.join(items[: self.random.randint(1, 3)])}]"
+        pattern = "".join(self.random.choices("ab-_%%", k=self.random.randint(0, 4)))
+        test = self.one_of(
+            lambda: f"{self.listed('@x')} {equal} {array}",
+            lambda: f"{array} {equal} {self.listed('@x')}",
+            lambda: (
+                f"{self.listed('@kind')} {equal} {self.listed('@kind', 'LOWER(CLASSIFIER(@))')}"
+            ),
+            lambda: f"CONTAINS({self.listed('@x', '@y')}, {self.number(0)})",
+            lambda: f"{self.listed('@kind')}[{self.number(0)} - 2] {compare} {self.text(0)}",
+            lambda: f"{self.joined()} {compare} {self.one_of(self.joined, lambda: self.text(0))}",
+            lambda: f"{self.joined()} LIKE '{pattern}'",
+            lambda: f"STARTS_WITH({self.joined()}, {self.one_of(self.joined, 'kind')})",
+            lambda: f"{self.one_of(self.joined, lambda: self.listed('@x'))} IS NULL",
+        )
+        return self.one_of(test, test, f"(NOT {test})", f"(({test}) IS NOT NULL)")
 
     def gathered(self, _):
         """What only a measure can be."""
@@ -247,6 +274,9 @@ class _Writer:
             lambda: self.aggregate(["MIN", "MAX", "COUNT"], text),
             lambda: self.aggregate(["SUM", "AVG"], f"LENGTH({text})"),
             lambda: self.picked(value),
+            lambda: f"ARRAY[{self.number(0)}, {self.number(0)}]",
+            lambda: f"ELEMENT_AT({self.listed(value)}, {self.one_of('1', '2', '-1')})",
+            lambda: self.about_a_list("<"),
         )
 
     def number(self, depth):
@@ -268,6 +298,13 @@ class _Writer:
             lambda: self.one_of(
                 lambda: self.picked("@x", "@y", "@x + MATCH_NUMBER()"),
                 lambda: self.of_one_row("CAST(CAST(@y AS VARCHAR) || '5' AS DOUBLE)"),
+            ),
+            lambda: self.one_of(
+                lambda: self.aggregate(["COUNT"], "DISTINCT @x", "DISTINCT CLASSIFIER(@)"),
+                lambda: f"CARDINALITY({self.listed('@x', '@kind')})",
+                lambda: f"LENGTH({self.joined()})",
+                # Its last bits depend on the formula.
+                lambda: f"FLOOR(8 * {self.aggregate(['VAR_POP', 'VAR_SAMP'], '@x')} + 0.001)",
             ),
             lambda: self.one_of("1", "2", "2", "3", "2.5", "MATCH_NUMBER()"),
         )
@@ -318,6 +355,7 @@ class _Writer:
                 lambda: f"CAST({self.number(0)} AS BOOLEAN)",
                 lambda: f"{self.joined()} {self.one_of('=', '<>')} '{self.one_of('', 'a', 'a-b')}'",
             ),
+            lambda: self.about_a_list(compare),
             lambda: f"{self.number(0)} BETWEEN {self.number(0)} AND 3",
             lambda: self.of_one_row("(@kind LIKE '_')", "(@x IS NULL)", "(@kind IN ('a', 'b'))"),
         )

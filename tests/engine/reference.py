@@ -7,6 +7,7 @@ microseconds for the time. It takes exponential time, so keep streams to a dozen
 import math
 import operator
 import re
+import statistics
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import ROUND_HALF_UP, Decimal
@@ -39,6 +40,11 @@ FUNCTIONS = {
     "LOWER": str.lower,
     "LENGTH": len,
     "CONCAT": lambda *parts: "".join(parts),
+    "STARTS_WITH": str.startswith,
+    "ELEMENT_AT": lambda items, at: next(
+        (item for n, item in enumerate(items) if at in (n + 1, n - len(items))), None
+    ),
+    "SQRT": math.sqrt,
 }
 AGGREGATES = {
     "SUM": sum,
@@ -46,6 +52,8 @@ AGGREGATES = {
     "MAX": max,
     "AVG": lambda values: sum(values) / len(values),
     "ANY_VALUE": lambda values: values[0],
+    "VAR_POP": statistics.pvariance,
+    "VAR_SAMP": lambda values: statistics.variance(values) if values[1:] else None,
 }
 
 
@@ -298,7 +306,7 @@ class Scope:
     def measure(self, node):
         value = self.value(node)
         if node.type is Type.LIST and value:
-            return [_as_output(node.operand, each) for each in value]
+            return [_as_output(next(s.children(node)), each) for each in value]
         return _as_output(node, value)
 
     def offsets(self, variable, final):
@@ -440,6 +448,14 @@ def _combined(node, values):
             return next((value for value in values if value is not None), None)
         case s.Call("NULLIF"):
             return None if values[0] == values[1] else values[0]
+        case s.Call("ARRAY"):
+            return values
+        case s.Call("CONTAINS") if values[0]:
+            return _any([_strict(operator.eq, values[1], item) for item in values[0]])
+        case s.Comparison(symbol, left) if left.type is Type.LIST and None not in values:
+            pairs = [_strict(operator.ne, *pair) for pair in zip(*values, strict=False)]
+            differ = _any([len(values[0]) != len(values[1]), *pairs])
+            return differ if symbol == "<>" else _not(differ)
         case s.Negative():
             return _strict(operator.neg, *values)
         case s.Arithmetic(symbol) | s.Comparison(symbol):

@@ -39,6 +39,26 @@ def measured(measure, rows="ALL ROWS PER MATCH", shape=SHAPE, **declared):
         ("COUNT(DISTINCT x * 0 * (x - 5))", [1, 1, 1, 1]),
         ("MAX(kind || CAST(MATCH_NUMBER() AS VARCHAR))", ["a1", "b1", "b1", "b1"]),
         ("CLASSIFIER() = 'nobody'", [False] * 4),
+        ("COUNT_IF(x > 3)", [0, 0, 1, 2]),
+        ("BOOL_AND(A.x < 5)", [True, True, False, False]),
+        ("BOOL_OR(B.x > 5)", [None, None, None, True]),
+        ("VARIANCE(A.x + 1e12)", [None, None, 8, 8]),
+        ("STDDEV_POP(A.x)", [0, 0, 2, 2]),
+        ("FINAL STDDEV(u + 0 * x)", [50**0.5] * 4),
+        ("ARRAY[x, COUNT(*)]", [[3, 1], [None, 2], [7, 3], [7, 4]]),
+        ("ARRAY[time - FIRST(time)]", [[0], [1], [2], [3]]),
+        ("ARRAY['one', 'two'][COUNT(*)]", ["one", "two", None, None]),
+        ("ARRAY_AGG(kind) = ARRAY['a', 'b']", [False, True, False, False]),
+        ("ARRAY[3, 1] <> ARRAY_AGG(x)", [True, None, True, True]),
+        ("ARRAY_AGG(A.kind) IN (ARRAY['b'], ARRAY['a', 'a'])", [False, False, True, True]),
+        ("CONTAINS(ARRAY_AGG(x), 7)", [False, None, True, True]),
+        ("CONTAINS(ARRAY['b', 'c'], kind)", [False, True, False, True]),
+        ("CARDINALITY(ARRAY_AGG(B.x))", [None, 1, 1, 2]),
+        ("CARDINALITY(ARRAY_DISTINCT(ARRAY_AGG(x)))", [1, 2, 3, 3]),
+        ("ELEMENT_AT(ARRAY_SORT(ARRAY_AGG(-x)), 1)", [-3, -3, -7, -7]),
+        ("ARRAY_AGG(time)[-1] - ARRAY_AGG(time)[2]", [None, 0, 1, 2]),
+        ("ARRAY_JOIN(ARRAY_AGG(x), '>')", ["3", "3", "3>7", "3>7>7"]),
+        ("ARRAY_JOIN(ARRAY[kind, note], '', '?')", ["ap", "bq", "a?", "b=r"]),
     ],
 )
 def test_measure_row_by_row(measure, expected):
@@ -67,6 +87,21 @@ def test_an_empty_match_has_no_list_and_counts_nothing():
         ("MAX_BY(kind, u) IS NULL OR MAX_BY(kind, u) = 'b'", [(0, 1), (3, 3)]),
         ("LISTAGG(kind || note, ', ') IN ('ap', 'ap, bq')", [(0, 2)]),
         ("CONCAT_WS('-', ARRAY_AGG(note)) = ''", [(2, 2)]),
+        ("COUNT(DISTINCT kind) = COUNT(*)", [(0, 1), (2, 3)]),
+        ("COUNT(DISTINCT u) * 4 < COALESCE(x, 9)", [(0, 1), (2, 2), (3, 3)]),
+        ("COUNT(DISTINCT u) < 101", [(0, 3)]),
+        ("LISTAGG(kind) <> 'ab' || kind", [(0, 1), (2, 3)]),
+        ("LISTAGG(kind) >= LISTAGG(DISTINCT kind) AND LISTAGG(kind) < 'abab'", [(0, 2)]),
+        (
+            "LISTAGG(kind, '%') WITHIN GROUP (ORDER BY time) NOT LIKE '%b!%_' ESCAPE '!'",
+            [(0, 1), (2, 3)],
+        ),
+        ("LENGTH(LISTAGG(note, 'é😀')) < 5", [(0, 2), (3, 3)]),
+        ("STARTS_WITH('a-b-c', ARRAY_JOIN(ARRAY_AGG(kind), '-'))", [(0, 1), (2, 3)]),
+        ("ARRAY_AGG(kind) <> ARRAY['a', 'b', 'a']", [(0, 1), (2, 3)]),
+        ("ARRAY_AGG(x) = ARRAY[x] OR ARRAY_AGG(x) = ARRAY[PREV(x), x]", [(0, 0), (2, 3)]),
+        ("NOT CONTAINS(ARRAY_AGG(kind), NEXT(kind))", [(0, 0), (1, 1), (2, 2)]),
+        ("VAR_POP(x) < 4", [(0, 1), (2, 3)]),
         ("ANY_VALUE(x) = 3", [(0, 3)]),
         ("LOWER(CLASSIFIER()) || kind LIKE 'aa'", [(0, 0), (2, 2)]),
         ("CAST(SUM(x) / 4 AS INTEGER) = 1", [(0, 1)]),
@@ -74,6 +109,26 @@ def test_an_empty_match_has_no_list_and_counts_nothing():
 )
 def test_in_define(condition, expected):
     assert spans(match(f"PATTERN (A+) DEFINE A AS {condition}", ROWS)) == expected
+
+
+def test_a_list_of_constants_keeps_the_search_linear():
+    query = """MEASURES ARRAY_AGG(CLASSIFIER()) AS m PATTERN (^ (A | B | C)* X)
+               DEFINE X AS ARRAY_AGG(CLASSIFIER()) = ARRAY['C', 'A', 'B', 'X']"""
+    assert match(query, events("a" * 5000))["m"].to_list() == [[*"CABX"]]
+
+
+def test_a_stream_keeps_the_lists_of_its_partial_matches():
+    targets = targets_of(
+        """MEASURES LISTAGG(A.page, '>') AS path PATTERN (A+ B)
+           DEFINE A AS COUNT(DISTINCT A.page) = COUNT(A.*),
+                  B AS CONTAINS(ARRAY_AGG(A.page), page) AND LISTAGG(A.page) LIKE '%ö_'"""
+    )
+    pages = [f"p{n}" for n in range(150)] + ["ö1", "p7"]
+    matcher, found = Matcher(targets), []
+    for at, row in enumerate(events("a" * len(pages), page=pages).to_dicts()):
+        found += matcher.push_event(row)
+        matcher = matcher if at % 7 else Matcher.restore(targets, matcher.save())
+    assert [each["path"] for each in found] == [">".join(pages[:-1])]
 
 
 @pytest.mark.parametrize(
@@ -149,12 +204,17 @@ def test_lists_that_outgrow_memory_are_an_error(monkeypatch):
 @pytest.mark.parametrize(
     ("clause", "cause"),
     [
-        ("DEFINE A AS LISTAGG(kind) LIKE 'a%'", "LISTAGG can only be joined in the rows' order"),
-        ("DEFINE A AS LISTAGG(DISTINCT kind) = 'a'", "LISTAGG can only be joined"),
-        ("DEFINE A AS COUNT(DISTINCT x) > x", "compared with a number up to 100"),
-        ("DEFINE A AS COUNT(DISTINCT x) > 101", "compared with a number up to 100"),
+        ("DEFINE A AS UPPER(LISTAGG(kind)) = 'A'", "LISTAGG's values can only be compared"),
+        ("DEFINE A AS LISTAGG(kind ORDER BY x) = 'a'", "LISTAGG gives its values in the order"),
+        ("DEFINE A AS ARRAY_AGG(x) = ARRAY['a']", "Remove the quotes"),
+        ("DEFINE A AS ARRAY_AGG(x) < ARRAY[1]", "a list can only be"),
+        ("DEFINE A AS CONTAINS(kind, 'a')", "CONTAINS takes ARRAY_AGG"),
+        ("MEASURES ARRAY_AGG(ARRAY[x]) AS m", "a list can only be"),
+        ("MEASURES ARRAY[ARRAY_AGG(x)] AS m", "a list can only be"),
+        ("MEASURES CARDINALITY(x) AS m", "Write CARDINALITY.ARRAY_AGG"),
+        ("MEASURES\n SUM(COUNT_IF(x > 1)) AS m", "line 2, column 6: COUNT cannot stand inside"),
         ("DEFINE A AS CAST(SUM(x) AS VARCHAR) = '1'", "can only take columns of one row"),
-        ("MEASURES ARRAY_AGG(x) IS NULL AS m", "a list can only be a whole measure"),
+        ("MEASURES PREV(ARRAY[x]) AS m", "a list can only be a whole measure"),
         ("MEASURES CONCAT_WS('', 'a', ARRAY_AGG(kind)) AS m", "a list can only be"),
         ("MEASURES LISTAGG(x) AS m", "Write CAST"),
         ("MEASURES LISTAGG(kind, kind) AS m", "LISTAGG.text, 'separator'"),

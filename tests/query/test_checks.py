@@ -77,7 +77,7 @@ def test_a_location_is_read_as_its_two_columns():
         ("value IN AREA 'ward'", "expected a location"),
         ("pos = A.pos", "no single value"),
         ("SUM(note) > 1", "expected a number"),
-        ("STDDEV(value) > 1", "STDDEV is not supported"),
+        ("SKEWNESS(value) > 1", "SKEWNESS is not supported"),
         ("LAG(value) > 1", "Use PREV"),
         ("ABS(1, 2) > 1", "takes 1 argument"),
         ("note LIKE 'a!' ESCAPE '!'", "must be followed by"),

@@ -184,7 +184,6 @@ def test_error_says_where_and_how_to_mend(text, place, cause):
         ("expressions", "SELECT a, ABS(b) FROM t MATCH_RECOGNIZE (PATTERN (A))"),
         ("DISTINCT", "SELECT DISTINCT a FROM t MATCH_RECOGNIZE (PATTERN (A))"),
         ("subqueries", "PATTERN (A) DEFINE A AS x IN (SELECT 1)"),
-        ("ARRAY", "PATTERN (A) DEFINE A AS ARRAY_AGG(x) = ARRAY[1]"),
         ("OVERFLOW", "MEASURES LISTAGG(x, ',' ON OVERFLOW ERROR) AS n PATTERN (A)"),
         ("DISTINCT", "PATTERN (A) DEFINE A AS x IS DISTINCT FROM y"),
         ("OVER", "MEASURES SUM(x) OVER () AS n PATTERN (A)"),

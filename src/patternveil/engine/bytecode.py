@@ -8,11 +8,13 @@ import numpy as np
 import polars as pl
 
 from patternveil.engine.codebook import Codebook
-from patternveil.engine.loop.layout import FIRST_VALUE, GAP, NULL, Op
+from patternveil.engine.loop.layout import ANY_ONE, ANY_RUN, END, FIRST_VALUE, GAP, NULL, Op, Scan
 from patternveil.query import syntax as s
 from patternveil.query.casts import as_arithmetic
 from patternveil.query.checks import CheckedQuery, columns_read
-from patternveil.query.lowering import SO_FAR, CappedCount, Fold
+from patternveil.query.functions import SPREADS
+from patternveil.query.literals import letters_of
+from patternveil.query.lowering import SO_FAR, CappedCount, Fold, Listed, Scanning
 from patternveil.query.pointers import Pointer, Read, single_row, without_reads
 from patternveil.query.rows import to_polars
 from patternveil.query.syntax import Type
@@ -108,6 +110,8 @@ class Assembler:
         self.groups: dict[int, range] = {}
         # By register that holds the position of a first or last row: the labels of that row.
         self.positions: dict[int, int] = {}
+        # The registers whose future depends on all the rows before, and not only on their group.
+        self.listing: set[int] = set()
 
     def updates(self, label: int) -> Code:
         """What a row of this label does to the registers of all that was assembled so far."""
@@ -136,8 +140,23 @@ class Assembler:
             case s.Aggregate() if node == SO_FAR:
                 # The fold that is being assembled has the newest register.
                 return [Instruction(Op.REGISTER, self.registers - 1)]
-            case s.Gathering():
-                return self._picked(node)
+            case Listed():
+                return [_constant(self._listed(node))]
+            case Scanning(question, arguments):
+                code = [each for argument in arguments for each in self.value(argument)]
+                return [*code, Instruction(Op.SCAN, Scan[question], len(arguments))]
+            case s.Like(Scanning(_, text)):
+                letters = (*letters_of(node, ANY_ONE, ANY_RUN), END)
+                code = [
+                    *(each for part in text for each in self.value(part)),
+                    *map(_constant, letters),
+                ]
+                return [*code, Instruction(Op.SCAN, Scan.LIKE, len(text) + len(letters))]
+            case s.Gathering("COUNT"):
+                count = self._listed(Listed("LIST", node.operand, node.variable, distinct=True)) + 2
+                return [Instruction(Op.REGISTER, count), _constant(0), Instruction(Op.COALESCE)]
+            case s.Gathering(function):
+                return self._spread(node) if function in SPREADS else self._picked(node)
             case s.Cast() if plain := as_arithmetic(node):
                 return self.value(plain)
             case s.Aggregate():
@@ -251,6 +270,52 @@ class Assembler:
         size, update = (2, best) if node.keys else (1, first_known)
         labels = labels_of(self._query, node.variable)
         return [Instruction(Op.REGISTER, self._tracked(node, labels, size, update))]
+
+    def _spread(self, node: s.Gathering) -> Code:
+        """A variance, by the sums of `engine.gathering`."""
+        assert node.operand
+        value = self.value(node.operand)
+
+        def update(first: int) -> Code:
+            gap = [*value, Instruction(Op.REGISTER, first), Instruction(Op.SUBTRACT)]
+            return [
+                *(*value, Instruction(Op.ACCUMULATE, first, 0, Op.COALESCE)),
+                *(*gap, Instruction(Op.ACCUMULATE, first + 1, 0, Op.ADD)),
+                *(*gap, *gap, Instruction(Op.MULTIPLY)),
+                Instruction(Op.ACCUMULATE, first + 2, 0, Op.ADD),
+            ]
+
+        labels = labels_of(self._query, node.variable)
+        first = self._tracked(("SPREAD", node.operand), labels, 3, update)
+        total, squares = (Instruction(Op.REGISTER, first + n) for n in (1, 2))
+        count = self._aggregate(s.Aggregate("COUNT", node.operand, node.variable))
+        return [
+            *(squares, total, total, Instruction(Op.MULTIPLY), *count, Instruction(Op.DIVIDE)),
+            *(Instruction(Op.SUBTRACT), _constant(0), Instruction(Op.GREATEST)),
+            *(*count, _constant(SPREADS[node.function]), Instruction(Op.SUBTRACT)),
+            Instruction(Op.DIVIDE),
+        ]
+
+    def _listed(self, node: Listed) -> int:
+        """The registers of a Scan's list. One of distinct items has a third, with their COUNT."""
+        assert node.operand
+        value = self.value(node.operand)
+
+        def update(first: int) -> Code:
+            item, latest = Instruction(Op.REGISTER, first), Instruction(Op.REGISTER, first + 1)
+            here, note = Instruction(Op.POSITION), Instruction(Op.STORE, first + 1)
+            code = [*value, Instruction(Op.STORE, first)]
+            if not node.distinct:
+                return [*code, here, note]
+            self.listing.add(first + 2)
+            return [
+                *(*code, _constant(first), item, Instruction(Op.SCAN, Scan.HAS, 2)),
+                *(latest, here, Instruction(Op.CHOOSE), note),
+                *(latest, here, Instruction(Op.EQUAL), item, item, Instruction(Op.EQUAL)),
+                *(Instruction(Op.AND), Instruction(Op.ACCUMULATE, first + 2, 0, Op.ADD)),
+            ]
+
+        return self._tracked(node, labels_of(self._query, node.variable), 2 + node.distinct, update)
 
     def _fold(self, node: Fold) -> Code:
         def update(register: int) -> Code:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from patternveil.engine.factorizing import factorize
-from patternveil.engine.loop.layout import Floats, Integers
+from patternveil.engine.loop.layout import END, Floats, Integers
 
 
 class Codebook:
@@ -53,9 +53,22 @@ class Codebook:
                 self.texts[code] = None
                 self._free.append(code)
 
-    def ranks(self) -> Floats:
-        """By code: the text's place in the order of code points."""
+    def ranks(self, with_letters: bool) -> Floats:
+        """By code: the text's place in the order of code points.
+
+        Letters come after those: each text's code points and END; then, by code from the array's
+        end, the index at which the text begins. A query asks for them always or never.
+        """
         if self._ranks is None:
             texts = pl.Series(self.texts, dtype=pl.String)
             self._ranks = texts.rank().cast(pl.Float64).to_numpy(writable=True)
+            if with_letters:
+                self._ranks = np.concatenate([self._ranks, *self._letters()])
         return self._ranks
+
+    def _letters(self) -> tuple[Floats, Integers]:
+        texts = [text or "" for text in self.texts]
+        sizes = np.fromiter(map(len, texts), np.int64, len(texts))
+        points = np.frombuffer("".join(texts).encode("utf-32-le"), "<u4").astype(np.float64)
+        starts = len(texts) + np.cumsum(sizes + 1) - sizes - 1
+        return np.insert(points, sizes.cumsum(), END), starts[::-1]

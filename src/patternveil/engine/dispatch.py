@@ -60,7 +60,7 @@ def _search(
 
 
 def _ranks(program: Program, store: Store) -> at.Floats:
-    return store.texts.ranks() if program.orders_text else _NO_RANKS
+    return store.texts.ranks(program.spells_text) if program.orders_text else _NO_RANKS
 
 
 def _new_work(program: Program, store: Store, rows: int) -> Work:

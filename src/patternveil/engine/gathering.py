@@ -14,6 +14,8 @@ from patternveil.arrays import Mask
 from patternveil.engine.loop.layout import Floats, Integers
 from patternveil.errors import InputError
 from patternveil.query import syntax as s
+from patternveil.query.functions import SPREADS
+from patternveil.query.numeric import NUMERIC
 
 # With ALL ROWS PER MATCH, a match's lists grow with the square of its length.
 MAX_LISTED = 50_000_000
@@ -62,15 +64,32 @@ class Spans:
                 return self._best(values, values.is_not_null().cast(pl.Int8).replace(0, None), True)
             case s.Gathering(keys=(key,)):
                 return self._best(values, keys[0], key.descending)
+            case s.Gathering(function):
+                return self._variance(values, SPREADS[function])
             case s.Aggregate("MIN" | "MAX"):
                 return self._best(values, values, node.function == "MAX")
         counts = self._count(values.is_not_null())
         if node.function == "COUNT":
             return counts
-        rows = pl.DataFrame({"match": self.matches, "value": values.fill_null(0)})
-        running = rows.select(pl.col("value").cum_sum().over("match")).to_series()
-        sums = running.gather(_where(counts.to_numpy() > 0, self.high - 1))
+        sums = self._sums(values, counts)
         return (sums / counts if node.function == "AVG" else sums).fill_nan(None)
+
+    def _by_match(self, values: pl.Series, formula: pl.Expr) -> pl.Series:
+        rows = pl.DataFrame({"match": self.matches, "value": values})
+        return rows.select(formula.over("match")).to_series()
+
+    def _sums(self, values: pl.Series, counts: pl.Series) -> pl.Series:
+        running = self._by_match(values.fill_null(0), pl.col("value").cum_sum())
+        return running.gather(_where(counts.to_numpy() > 0, self.high - 1))
+
+    def _variance(self, values: pl.Series, lost: int) -> pl.Series:
+        """From the distances to a match's first value, as the values' own squares lose digits."""
+        counts = self._count(values.is_not_null())
+        gaps = values - self._by_match(values, pl.col("value").drop_nulls().first())
+        total, squares = (self._sums(each, counts).to_numpy() for each in (gaps, gaps * gaps))
+        with np.errstate(all="ignore"):
+            spread = np.maximum(squares - total * total / counts.to_numpy(), 0)
+            return pl.Series(NUMERIC["/"](spread, counts.to_numpy() - lost), nan_to_null=True)
 
     def _count(self, counts: pl.Series) -> pl.Series:
         before = np.concatenate([[0], np.cumsum(counts.to_numpy())])

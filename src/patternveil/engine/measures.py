@@ -29,6 +29,11 @@ class _Step(s.Aggregate):
     """A COUNT(*) that runs even where the query's own would be final."""
 
 
+@dataclass(frozen=True)
+class _Operand(s.Gathering):
+    """An ARRAY_AGG that a function takes, so its items are not yet as the output has them."""
+
+
 _STEP = _Step("COUNT", None, type=Type.NUMBER)
 
 
@@ -41,7 +46,10 @@ class Measures:
 
     def __init__(self, query: CheckedQuery) -> None:
         self._query = query
-        lowered = {name: with_reads(each, query.schema) for name, each in query.outputs.items()}
+        lowered = {
+            name: s.map_children(with_reads(each, query.schema), _as_operand)
+            for name, each in query.outputs.items()
+        }
         self.names = tuple(lowered)
         self.carried = {name for name, each in lowered.items() if isinstance(each, s.Carried)}
         found = dict.fromkeys(leaf for each in lowered.values() for leaf in _leaves(each))
@@ -148,7 +156,7 @@ class Measures:
 
         assert node.operand
         column = self._stored(node)
-        values = rows[column] if column else computed(node.operand, node.type is Type.LIST)
+        values = rows[column] if column else computed(node.operand, _is_shown_list(node))
         keys = node.keys if isinstance(node, s.Gathering) else ()
         spans = matches.spans(is_member, shown, self._is_final(node))
         return spans.aggregate(node, values, [computed(key.operand) for key in keys])
@@ -163,7 +171,7 @@ class Measures:
 
     def _stored(self, node: s.Expression) -> str | None:
         """The column whose cells the node passes on as the input stores them, if it does."""
-        if isinstance(node, s.Gathering) and node.function in (*PICKS, "ARRAY_AGG"):
+        if isinstance(node, s.Gathering) and (node.function in PICKS or _is_shown_list(node)):
             node = node.operand or node
         column = node.source.name if isinstance(node, s.Carried) else _column_of(node)
         return column if column in self._query.untyped | self._query.wholes else None
@@ -175,6 +183,8 @@ class Measures:
 
     def _shown(self, node: s.Expression, over: s.Expression) -> pl.Expr:
         """A value as the output has it. `over` is the node in terms of columns."""
+        if isinstance(node, s.Call) and node.type is Type.LIST:
+            return pl.concat_list(map(self._shown, node.arguments, s.items_of(over)))
         if node.type is Type.DURATION:
             over = s.Arithmetic("/", over, s.Interval(1_000_000))
         formula = to_polars(over, self._query.schema)
@@ -189,6 +199,16 @@ class Measures:
         if node in self._inputs:
             return s.Column(f"__{self._inputs.index(node)}", type=node.type)
         return s.map_children(node, self._over_leaves)
+
+
+def _as_operand(node: s.Node) -> s.Node:
+    if isinstance(node, s.Gathering) and node.type is Type.LIST:
+        return _Operand(**vars(node))
+    return s.map_children(node, _as_operand)
+
+
+def _is_shown_list(node: s.Expression) -> bool:
+    return node.type is Type.LIST and not isinstance(node, _Operand)
 
 
 def _row_numbers(output: Integers) -> Integers:
@@ -231,6 +251,8 @@ def _is_whole(node: s.Node, wholes: Container[str]) -> bool:
             return to in INTEGER_BITS
         case s.Gathering(function, s.Expression() as operand):
             return function in PICKS and _is_whole(operand, wholes)
+        case s.Call("ELEMENT_AT", (rows, _)):
+            return _is_whole(s.items_of(rows)[0], wholes)
         case s.Case(_, results, otherwise):
             return all(_is_whole(each, wholes) for each in (*results, otherwise))
         case (

@@ -6,7 +6,7 @@ import numpy as np
 
 from patternveil.engine.bytecode import ALL_LABELS, Assembler, Code, RowValues, labels_of
 from patternveil.engine.loop import layout as at
-from patternveil.engine.loop.layout import Integers, Op, Settings
+from patternveil.engine.loop.layout import Integers, Op, Scan, Settings
 from patternveil.engine.measures import Measures
 from patternveil.engine.orders import Order
 from patternveil.engine.tables import build_tables, label_of
@@ -91,7 +91,10 @@ class Program:
         self.bank_size = measuring.registers
         self.stack_size = 2 + max(map(len, routines))
         ordering = (Op.LESS, Op.GREATER, Op.LEAST, Op.GREATEST, Op.ACCUMULATE)
-        self.orders_text = any(
+        self.spells_text = any(
+            each.op == Op.SCAN and each.first >= Scan.LENGTH for code in routines for each in code
+        )
+        self.orders_text = self.spells_text or any(
             each.second for code in routines for each in code if each.op in ordering
         )
         nodes = list(s.walk(query.syntax))

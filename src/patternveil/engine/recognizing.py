@@ -224,8 +224,7 @@ def _as_the_frame_has_it(
     values: pl.Series, measure: s.Expression, types: pl.Schema, zone: str
 ) -> pl.Series:
     """Times are in UTC so far. They get the type of the column that they come from."""
-    if isinstance(measure, s.Gathering) and measure.type is Type.LIST:
-        measure = measure.operand or measure
+    measure = next(iter(s.items_of(measure)), measure)
     if measure.type is not Type.TIME:
         return values
     times = pl.element() if values.dtype == pl.List else pl.first()

@@ -77,7 +77,7 @@ def build_tables(
 
 
 # The labels of rows before the previous one are in no register, and the state does not tell them.
-# So where a later test reads them, two paths are never known to be alike.
+# So where a later test reads them, or the items of a list, two paths are never known to be alike.
 _OLD_LABELS = -1
 
 
@@ -86,7 +86,8 @@ def _registers_read(code: Code, defining: Assembler) -> set[int]:
     for op, register, shift, *_ in code:
         if op in (Op.LOAD, Op.LABEL, Op.REGISTER) and register >= 0:
             read.update(defining.groups[register])
-        if op == Op.LABEL and (register >= 0 or shift < -1):
+        reads_a_list = op == Op.SCAN or (op == Op.REGISTER and register in defining.listing)
+        if reads_a_list or (op == Op.LABEL and (register >= 0 or shift < -1)):
             read.add(_OLD_LABELS)
     return read
 

@@ -298,6 +298,12 @@ class _ExpressionRules(_Place):
     def extract(self, part: Token, time: s.Expression) -> s.Expression:
         return self.call(None, part, time)
 
+    def array(self, *items: s.Expression) -> s.Expression:
+        return s.Call("ARRAY", items)
+
+    def subscript(self, items: s.Expression, index: s.Expression) -> s.Expression:
+        return called(s.Call("ELEMENT_AT", (items, index), **self.at), None, False)
+
     def count_rows(
         self, semantics: str | None, name: Token, variable: Token | None
     ) -> s.Expression:

@@ -1,32 +1,31 @@
-"""From a call as it is written to the node that it stands for."""
+"""From a call as it is written to the node that it stands for.
+
+A function that others can express becomes those, so all that reads a query knows it already.
+"""
+
+from dataclasses import replace
 
 from patternveil.query import syntax as s
-from patternveil.query.functions import AGGREGATES, ALIASES, GATHERINGS, NAVIGATIONS
+from patternveil.query.functions import AGGREGATES, ALIASES, GATHERINGS, NAVIGATIONS, SPREADS, USAGE
+from patternveil.query.structure import references
 
-_USAGE = {
-    "CLASSIFIER": "CLASSIFIER() or CLASSIFIER(variable)",
-    "MATCH_NUMBER": "MATCH_NUMBER()",
-    "MOD": "MOD(number, divisor)",
-    "IF": "IF(condition, value) or IF(condition, value, other)",
-    "LISTAGG": "LISTAGG(text) or LISTAGG(text, 'separator')",
-    **{name: f"{name}(value)" for name in ("ARRAY_AGG", "ANY_VALUE")},
-    **{name: f"{name}(value, key)" for name in ("MAX_BY", "MIN_BY")},
-}
 _LISTING = ("ARRAY_AGG", "LISTAGG")
+_MORE_AGGREGATES = ("COUNT_IF", "BOOL_AND", "BOOL_OR", "STDDEV_POP", "STDDEV_SAMP")
+_NULL, _ZERO, _ONE = s.Literal(None), s.Literal(0), s.Literal(1)
 
 
 def called(
     call: s.Call, semantics: str | None, distinct: bool, keys: tuple[s.SortKey, ...] = ()
 ) -> s.Expression:
     function, final = ALIASES.get(call.function, call.function), semantics == "FINAL"
-    if semantics and function not in (*AGGREGATES, *GATHERINGS, "FIRST", "LAST"):
+    if semantics and function not in (*AGGREGATES, *GATHERINGS, *_MORE_AGGREGATES, "FIRST", "LAST"):
         raise call.error(f"{semantics} goes only before FIRST, LAST or an aggregate.")
     if distinct and function not in ("COUNT", *_LISTING):
         raise call.error(f"DISTINCT is not supported in {function}, only in COUNT and the lists.")
     if keys and function not in _LISTING:
         raise call.error(f"ORDER BY is not supported in {function}, only in ARRAY_AGG and LISTAGG.")
     match function, call.arguments:
-        case _, (operand,) if distinct or function in (*_LISTING, "ANY_VALUE"):
+        case _, (operand,) if distinct or function in (*_LISTING, "ANY_VALUE", *SPREADS):
             return s.Gathering(function, operand, None, final, keys, distinct)
         case "LISTAGG", (operand, s.Literal(str(separator))):
             return s.Gathering(function, operand, None, final, keys, distinct, separator)
@@ -63,6 +62,73 @@ def called(
         case "IF", (test, result, *rest) if len(rest) < 2:
             otherwise = rest[0] if rest else s.Literal(None, line=call.line, column=call.column)
             return s.Case((test,), (result,), otherwise)
-        case _ if function in _USAGE:
-            raise call.error(f"wrong arguments. Write {_USAGE[function]}.")
-    return s.Call(function, call.arguments)
+    plain = s.Call(function, call.arguments)
+    if other := _of_aggregates(plain, final) or _of_lists(plain):
+        return placed(other, call)
+    if function in USAGE:
+        raise call.error(f"wrong arguments. Write {USAGE[function]}.")
+    return plain
+
+
+def placed(node: s.AnyNode, written: s.Node) -> s.AnyNode:
+    """The parts that have no place in the text yet are given that of `written`."""
+    node = s.map_children(node, lambda part: part if _has_place(part) else placed(part, written))
+    return replace(node, line=written.line, column=written.column)
+
+
+def _has_place(node: s.Node) -> bool:
+    return (node.line, node.column) != (1, 1)
+
+
+def _count_if(test: s.Expression, final: bool) -> s.Expression:
+    return s.Aggregate("COUNT", s.Case((test,), (_ONE,), _NULL), final=final)
+
+
+def _of_aggregates(call: s.Call, final: bool) -> s.Expression | None:
+    match call.function, call.arguments:
+        case "COUNT_IF", (test,):
+            return _count_if(test, final)
+        case "BOOL_AND" | "BOOL_OR", (test,):
+            ranked = s.Case((test, s.Not(test)), (_ONE, _ZERO), _NULL)
+            extreme = "MIN" if call.function == "BOOL_AND" else "MAX"
+            return s.Comparison("=", s.Aggregate(extreme, ranked, final=final), _ONE)
+        case "STDDEV_POP" | "STDDEV_SAMP", (number,):
+            variance = s.Gathering(call.function.replace("STDDEV", "VAR"), number, final=final)
+            return s.Call("SQRT", (variance,))
+    return None
+
+
+def _of_lists(call: s.Call) -> s.Expression | None:
+    match call.function, call.arguments:
+        case "CONTAINS", (s.Call("ARRAY", items), value) if items:
+            return s.In(value, items)
+        case "CONCAT_WS", (separator, s.Call("ARRAY", items)):
+            return s.Call("CONCAT_WS", (separator, *items))
+        case "CARDINALITY", (s.Call("ARRAY", items),):
+            return s.Literal(len(items))
+        case "ELEMENT_AT", (s.Call("ARRAY", items), index) if items:
+            places = ((s.Literal(at + 1), s.Literal(at - len(items))) for at in range(len(items)))
+            return s.Case(tuple(s.In(index, each) for each in places), items, _NULL)
+        case "ARRAY_JOIN", (rows, separator, *blank) if s.items_of(rows) and len(blank) < 2:
+            texts: list[s.Expression] = [s.Cast(each, "VARCHAR") for each in s.items_of(rows)]
+            texts = [s.Call("COALESCE", (each, *blank)) if blank else each for each in texts]
+            joined = s.Call("CONCAT_WS", (separator, s.with_items(rows, texts)))
+            return _of_lists(joined) or joined
+        case function, (s.Gathering("ARRAY_AGG", s.Expression() as item) as rows,):
+            if function == "ARRAY_DISTINCT":
+                return replace(rows, distinct=True)
+            if function == "ARRAY_SORT":
+                return replace(rows, keys=(s.SortKey(item), *rows.keys))
+            return _cardinality(rows, item) if function == "CARDINALITY" else None
+    return None
+
+
+def _cardinality(rows: s.Gathering, item: s.Expression) -> s.Expression:
+    if rows.keys and not any(references(item)):
+        raise rows.error("CARDINALITY has no use for this ORDER BY. Remove it.")
+    count: s.Expression = s.Aggregate("COUNT", s.IsNull(item), final=rows.final)
+    if rows.distinct:
+        known = s.Gathering("COUNT", item, final=rows.final, distinct=True)
+        blanks = s.Arithmetic("-", count, s.Aggregate("COUNT", item, final=rows.final))
+        count = s.Arithmetic("+", known, s.Call("LEAST", (blanks, _ONE)))
+    return s.Call("NULLIF", (count, _ZERO))

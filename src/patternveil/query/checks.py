@@ -10,7 +10,7 @@ from patternveil.events.schema import Location, Schema, columns_of, fold
 from patternveil.query import syntax as s
 from patternveil.query.automaton import build_automaton
 from patternveil.query.lowering import for_the_loop
-from patternveil.query.pointers import with_reads
+from patternveil.query.pointers import with_reads, without_reads
 from patternveil.query.selecting import with_selection
 from patternveil.query.structure import check_structure, variables_of
 from patternveil.query.syntax import Type
@@ -91,7 +91,17 @@ class CheckedQuery:
     def condition_with_reads(self, variable: str) -> s.Expression:
         """A variable's condition, each column with a pointer to the row that it is read from."""
         subsets = (each.name for each in self.syntax.subsets if variable in self.members(each.name))
-        return with_reads(self.conditions[variable], self.schema, frozenset([variable, *subsets]))
+        read = with_reads(self.conditions[variable], self.schema, frozenset([variable, *subsets]))
+        order = self.syntax.order_by or (s.SortKey(s.Column(self.schema.stream.time)),)
+        return _without_idle_keys(read, order)
+
+
+def _without_idle_keys(node: s.AnyNode, order: tuple[s.SortKey, ...]) -> s.AnyNode:
+    """SQL's LISTAGG must have an ORDER BY, which mostly repeats that of the query."""
+    if isinstance(node, s.Gathering) and node.function in ("ARRAY_AGG", "LISTAGG"):
+        keys = tuple(replace(key, operand=without_reads(key.operand)) for key in node.keys)
+        return replace(node, keys=()) if keys == order[: len(keys)] else node
+    return s.map_children(node, lambda child: _without_idle_keys(child, order))
 
 
 def columns_read(node: s.Node, schema: Schema) -> dict[str, Type]:

@@ -7,13 +7,20 @@ from patternveil.query.syntax import Type
 
 NAVIGATIONS = ("PREV", "NEXT", "FIRST", "LAST")
 AGGREGATES = ("COUNT", "SUM", "AVG", "MIN", "MAX")
-GATHERINGS = ("ARRAY_AGG", "LISTAGG", "MAX_BY", "MIN_BY", "ANY_VALUE")
+# The variances, each with what it takes from the count before it divides by it.
+SPREADS = {"VAR_POP": 0, "VAR_SAMP": 1}
+GATHERINGS = ("ARRAY_AGG", "LISTAGG", "MAX_BY", "MIN_BY", "ANY_VALUE", *SPREADS)
 # Their value is that of one of their rows.
 PICKS = ("MAX_BY", "MIN_BY", "ANY_VALUE")
 CALENDAR = ("YEAR", "MONTH", "DAY", "WEEKDAY", "HOUR", "MINUTE", "SECOND")
 OF_ONE_NUMBER = (
     *("SIGN", "FLOOR", "CEIL", "TRUNCATE", "SQRT", "EXP", "LN", "LOG10", "LOG2"),
     *("SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "RADIANS", "DEGREES"),
+)
+# Only Polars has these.
+OF_ONE_ROW = (
+    *CALENDAR,
+    *("LOWER", "UPPER", "TRIM", "LENGTH", "CONCAT", "CONCAT_WS", "SUBSTRING", "STARTS_WITH"),
 )
 ALIASES = {
     "CEILING": "CEIL",
@@ -23,6 +30,9 @@ ALIASES = {
     "DAY_OF_WEEK": "WEEKDAY",
     "DOW": "WEEKDAY",
     "ARBITRARY": "ANY_VALUE",
+    "VARIANCE": "VAR_SAMP",
+    "STDDEV": "STDDEV_SAMP",
+    "EVERY": "BOOL_AND",
 }
 MANY = 100
 
@@ -52,6 +62,9 @@ SCALARS = {
     "SUBSTRING": Signature((Type.TEXT, Type.NUMBER), Type.TEXT, 2, 3),
     "STARTS_WITH": Signature((Type.TEXT,), Type.BOOLEAN, 2, 2),
     **dict.fromkeys(CALENDAR, Signature((Type.TIME,), Type.NUMBER)),
+    "ARRAY": Signature((None,), Type.LIST, 1, MANY),
+    "CONTAINS": Signature((Type.LIST, None), Type.BOOLEAN, 2, 2),
+    "ELEMENT_AT": Signature((Type.LIST, Type.NUMBER), None, 2, 2),
     "POINT": Signature((Type.NUMBER,), Type.LOCATION, 2, 2),
     "DISTANCE": Signature((Type.LOCATION,), Type.NUMBER, 2, 2),
 }
@@ -68,6 +81,24 @@ ARITHMETIC = {
     ("/", Type.DURATION, Type.DURATION): Type.NUMBER,
 }
 
+# The functions that `calls` turns into other nodes.
+USAGE = {
+    "CLASSIFIER": "CLASSIFIER() or CLASSIFIER(variable)",
+    "MATCH_NUMBER": "MATCH_NUMBER()",
+    "MOD": "MOD(number, divisor)",
+    "IF": "IF(condition, value) or IF(condition, value, other)",
+    "LISTAGG": "LISTAGG(text) or LISTAGG(text, 'separator')",
+    **{name: f"{name}(value)" for name in ("ARRAY_AGG", "ANY_VALUE")},
+    **{name: f"{name}(number)" for name in (*SPREADS, "STDDEV_POP", "STDDEV_SAMP")},
+    **{name: f"{name}(condition)" for name in ("COUNT_IF", "BOOL_AND", "BOOL_OR")},
+    **{name: f"{name}(value, key)" for name in ("MAX_BY", "MIN_BY")},
+    **{
+        name: f"{name}(ARRAY_AGG(value))"
+        for name in ("CARDINALITY", "ARRAY_DISTINCT", "ARRAY_SORT")
+    },
+    "ARRAY_JOIN": "ARRAY_JOIN(list, separator) or ARRAY_JOIN(list, separator, 'text for NULL')",
+}
+
 _INSTEAD = {
     "LAG": "Use PREV.",
     "LEAD": "Use NEXT.",
@@ -82,13 +113,9 @@ _INSTEAD = {
     "MATCH_SEQUENCE_NUMBER": "For a row's number within its match, use COUNT(*).",
     **dict.fromkeys(("STRING_AGG", "GROUP_CONCAT"), "Use LISTAGG."),
     **dict.fromkeys(("COLLECT", "COLLECT_LIST"), "Use ARRAY_AGG."),
-    "ARRAY_JOIN": "Use CONCAT_WS(separator, list).",
-    "COUNT_IF": "Use COUNT(IF(condition, 1)).",
 }
 
 
 def advice_on_function(name: str) -> str:
     """For a function that the language lacks."""
-    special = ("CLASSIFIER", "MATCH_NUMBER", "IF", "MOD")
-    known = (*SCALARS, *AGGREGATES, *GATHERINGS, *NAVIGATIONS, *special)
-    return _INSTEAD.get(name) or suggestion(name, known)
+    return _INSTEAD.get(name) or suggestion(name, (*SCALARS, *AGGREGATES, *NAVIGATIONS, *USAGE))

@@ -19,6 +19,13 @@ def instant_of(timestamp: Timestamp, timezone: str) -> int:
 
 def regex_of(like: Like) -> str:
     """The regular expression, in the dialect of Polars, that accepts the same texts."""
+    wildcards = {-1: ".", -2: ".*"}
+    parts = (wildcards.get(each) or f"\\x{{{each:x}}}" for each in letters_of(like, *wildcards))
+    return f"(?s)^{''.join(parts)}$"
+
+
+def letters_of(like: Like, any_one: int, any_run: int) -> list[int]:
+    """The pattern's code points, with these negative numbers for its wildcards."""
     if like.escape is not None and len(like.escape) != 1:
         raise like.error("ESCAPE takes exactly one character.")
     if len(like.pattern) > 1000:
@@ -26,10 +33,10 @@ def regex_of(like: Like) -> str:
     parts = []
     characters = iter(like.pattern)
     for character in characters:
-        wildcard = {"%": ".*", "_": "."}.get(character)
+        wildcard = {"%": any_run, "_": any_one}.get(character)
         if character == like.escape:
             character, wildcard = next(characters, ""), None
             if character not in ("%", "_", like.escape):
                 raise like.error("the escape character must be followed by %, _ or itself.")
-        parts.append(wildcard or f"\\x{{{ord(character):x}}}")
-    return f"(?s)^{''.join(parts)}$"
+        parts.append(wildcard or ord(character))
+    return parts

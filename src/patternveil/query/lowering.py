@@ -2,6 +2,9 @@
 
 So it has no text, calendar or map functions, which Polars applies to each row beforehand. All here
 takes expressions that have been through `with_reads`.
+
+A list that is compared with constants fits in registers, so the loop can remember its dead ends.
+For any other question it scans the match's rows.
 """
 
 import math
@@ -10,17 +13,13 @@ from dataclasses import dataclass, replace
 
 from patternveil.query import syntax as s
 from patternveil.query.casts import as_arithmetic
-from patternveil.query.functions import CALENDAR
+from patternveil.query.functions import OF_ONE_ROW
 from patternveil.query.pointers import Read, single_row
 from patternveil.query.syntax import Type
 
 MAX_DISTINCT = 100
 MAX_JOINED = 100
 _MOST_COPIES = 1000
-_OF_ONE_ROW = (
-    *CALENDAR,
-    *("LOWER", "UPPER", "TRIM", "LENGTH", "CONCAT", "CONCAT_WS", "SUBSTRING", "STARTS_WITH"),
-)
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,26 @@ class Fold(s.Aggregate):
     """A number that each row replaces by `operand`, in which SO_FAR is the one before, or NULL."""
 
 
+@dataclass(frozen=True)
+class Listed(s.Aggregate):
+    """A list whose items stay in the records of their rows."""
+
+    distinct: bool = False
+
+
+@dataclass(frozen=True)
+class Scanning(s.Expression):
+    """A question about such lists, by its name and arguments in `engine.loop.layout.Scan`.
+
+    TEXT is no question, but the two arguments that stand for the operand of a LIKE.
+    """
+
+    question: str
+    arguments: tuple[s.Expression, ...]
+
+
 SO_FAR = s.Aggregate("SO_FAR", None, type=Type.NUMBER)
+_UNKNOWN = s.Literal(None, type=Type.BOOLEAN)
 
 
 def loop_can_measure(aggregate: s.Aggregate) -> bool:
@@ -45,38 +63,25 @@ def loop_can_measure(aggregate: s.Aggregate) -> bool:
 
 def for_the_loop(node: s.Expression, variables: Sequence[str]) -> s.Expression:
     """A condition of DEFINE in the loop's own terms. Raises QueryError if it has none."""
+    if rows := next(filter(None, map(_list_in, s.children(node))), None):
+        node = _without_lists(node, rows)
     if name := _blocker(node):
         return _by_label(node, name, variables)
-    match node:
-        case s.Gathering("ARRAY_AGG" | "LISTAGG"):
-            raise node.error(
-                f"in DEFINE, {node.function} can only be joined in the rows' order and compared "
-                f"with a text of up to {MAX_JOINED} characters, as in LISTAGG(x, '-') = 'a-b'."
-            )
-        case s.Gathering("COUNT"):
-            raise node.error(
-                f"in DEFINE, COUNT(DISTINCT ...) can only be compared with a number up to "
-                f"{MAX_DISTINCT}, as in COUNT(DISTINCT x) >= 3."
-            )
-        case s.In(operand) if _joining(operand):
-            node = node.as_comparisons()
-        case s.Comparison("=" | "<>") if spelt := _spelt_out(node):
-            node = spelt
-        case s.Comparison() | s.Between() | s.In():
-            node = _with_cap(node)
+    if isinstance(node, s.Comparison | s.Between | s.In):
+        node = _with_cap(node)
     return s.map_children(node, lambda child: for_the_loop(child, variables))
 
 
 def _blocker(node: s.Node) -> str | None:
     """The name of a function that only Polars has, if it reads more than one row's columns."""
     match node:
-        case s.Like():
+        case s.Like(operand) if not isinstance(operand, Scanning):
             name = "LIKE"
         case s.InArea():
             name = "IN AREA"
         case s.Cast() if as_arithmetic(node) is None:
             name = "a CAST of text or times"
-        case s.Call(name) if name in _OF_ONE_ROW:
+        case s.Call(name) if name in OF_ONE_ROW:
             pass
         case _:
             return None
@@ -86,9 +91,6 @@ def _blocker(node: s.Node) -> str | None:
 def _by_label(node: s.Expression, name: str, variables: Sequence[str]) -> s.Expression:
     """A CASE with a branch for each text that CLASSIFIER() can be."""
     nodes = list(s.walk(node))
-    for each in nodes:
-        if isinstance(each, s.Gathering):
-            for_the_loop(each, variables)
     reads = [each for each in nodes if isinstance(each, Read)]
     labels = list(dict.fromkeys(each for each in reads if isinstance(each.source, s.Classifier)))
     if not labels or any(isinstance(each, s.Aggregate | s.MatchNumber) for each in nodes):
@@ -124,6 +126,120 @@ def _with_cap(test: s.Expression) -> s.Expression:
     return test
 
 
+def _number(value: float) -> s.Expression:
+    return s.Literal(value, type=Type.NUMBER)
+
+
+def _list_in(node: s.Node) -> s.Gathering | None:
+    """The aggregate, if the node is a list or the text that joins one."""
+    match node:
+        case s.Gathering("ARRAY_AGG" | "LISTAGG"):
+            return node
+        case s.Call("CONCAT_WS", (_, s.Gathering("ARRAY_AGG") as rows)):
+            return rows
+    return None
+
+
+def _without_lists(node: s.Expression, first: s.Gathering) -> s.Expression:
+    """A node that takes lists or their texts, in the loop's terms."""
+    match node:
+        case s.In() | s.Between():
+            return node.as_comparisons()
+        case s.IsNull(operand):
+            return _is_null(operand)
+        case s.Comparison(symbol, left, right) if left.type is Type.LIST:
+            same = _are_equal(first, right)
+            return same if symbol == "=" else s.Not(same)
+        case s.Comparison("=" | "<>") if spelt := _spelt_out(node):
+            return spelt
+        case s.Comparison(symbol, left, right):
+            return s.Comparison(symbol, _of_texts("ORDER", left, right), _number(0))
+        case s.Call("STARTS_WITH", texts):
+            # The order is 0 for equal texts, 2 if the first goes on, and odd otherwise.
+            oddness = s.Arithmetic("%", _of_texts("ORDER", *texts), _number(2))
+            return s.Comparison("=", oddness, _number(0))
+        case s.Call("LENGTH", texts):
+            return _of_texts("LENGTH", *texts, is_ordered=False)
+        case s.Like(operand):
+            like = replace(node, operand=Scanning("TEXT", _as_scanned(operand, is_ordered=True)))
+            return s.Case((_is_null(operand),), (_UNKNOWN,), like)
+        case s.Call("ELEMENT_AT", (s.Gathering() as rows, index)):
+            return Scanning("ITEM", (_listed(rows), index), type=node.type)
+        case s.Call("CONTAINS", (s.Gathering() as rows, value)):
+            items = _listed(rows, is_ordered=False)
+            has, has_null = (Scanning("HAS", (items, each)) for each in (value, _UNKNOWN))
+            is_unknown = s.Or((_is_null(rows), s.IsNull(value)))
+            tests, true = (is_unknown, has, has_null), s.Literal(True, type=Type.BOOLEAN)
+            return s.Case(tests, (_UNKNOWN, true, _UNKNOWN), s.Not(true, type=Type.BOOLEAN))
+    raise first.error(
+        f"in DEFINE, the text that joins {first.function}'s values can only be compared, or stand "
+        "in LIKE, STARTS_WITH, LENGTH or IS NULL. Apply other functions inside the aggregate."
+    )
+
+
+def _listed(rows: s.Gathering, is_ordered: bool = True) -> Listed:
+    if rows.keys and is_ordered:
+        raise rows.error(
+            f"in DEFINE, {rows.function} gives its values in the order of their rows. Remove its "
+            "ORDER BY, or use that of the query."
+        )
+    return Listed("LIST", rows.operand, rows.variable, distinct=rows.distinct)
+
+
+def _is_null(node: s.Expression) -> s.Expression:
+    if not (rows := _list_in(node)):
+        return s.IsNull(node)
+    counted = rows.operand if rows.function == "LISTAGG" else None
+    is_empty = s.Comparison("=", s.Aggregate("COUNT", counted, rows.variable), _number(0))
+    return s.Or((is_empty, _is_null(node.arguments[0]))) if isinstance(node, s.Call) else is_empty
+
+
+def _as_scanned(text: s.Expression, is_ordered: bool) -> tuple[s.Expression, s.Expression]:
+    if not (rows := _list_in(text)):
+        return _number(-1), text
+    own = s.Literal(rows.separator, type=Type.TEXT)
+    return _listed(rows, is_ordered), text.arguments[0] if isinstance(text, s.Call) else own
+
+
+def _of_texts(question: str, *texts: s.Expression, is_ordered: bool = True) -> s.Expression:
+    arguments = tuple(part for text in texts for part in _as_scanned(text, is_ordered))
+    is_unknown = s.Or(tuple(map(_is_null, texts)))
+    return s.Case((is_unknown,), (_UNKNOWN,), Scanning(question, arguments), type=Type.NUMBER)
+
+
+def _are_equal(rows: s.Gathering, other: s.Expression) -> s.Expression:
+    """Lists differ if their lengths or two known items do. Otherwise a NULL item leaves it open."""
+    assert rows.operand
+    items = _listed(rows)
+    if isinstance(other, s.Gathering):
+        return Scanning("EQUAL", (items, _listed(other)))
+    assert isinstance(other, s.Call)
+    size = len(other.arguments)
+    if rows.distinct or not all(isinstance(each, s.Literal) for each in other.arguments):
+        count = s.Gathering("COUNT", rows.operand, rows.variable, distinct=True)
+        length: s.Expression = s.Aggregate("COUNT", None, rows.variable)
+        if rows.distinct:
+            length = s.Arithmetic("+", count, Scanning("HAS", (items, _UNKNOWN)))
+        tests = (
+            s.Comparison("=", Scanning("ITEM", (items, _number(at))), each)
+            for at, each in enumerate(other.arguments, 1)
+        )
+        same = s.And((s.Comparison("=", length, _number(size)), *tests))
+        return s.Case((_is_null(rows),), (_UNKNOWN,), same)
+    # The fold counts the items that fit. It has a half more once one is open, and -1 is a misfit.
+    done = s.Call("COALESCE", (SO_FAR, _number(0)), type=Type.NUMBER)
+    whole = s.Call("FLOOR", (done,), type=Type.NUMBER)
+    places = tuple(s.Comparison("=", whole, _number(at)) for at in range(size))
+    fit = tuple(
+        s.Comparison("=", rows.operand, each, type=Type.BOOLEAN) for each in other.arguments
+    )
+    fits = s.Case(places, fit, s.Literal(False, type=Type.BOOLEAN))
+    further = s.Arithmetic("+", done, _number(1)), s.Arithmetic("+", whole, _number(1.5))
+    step = s.Case((fits, s.IsNull(fits)), further, _number(-1))
+    fold = Fold("FOLD", step, rows.variable, type=Type.NUMBER)
+    return s.Comparison("=", s.Call("NULLIF", (fold, _number(size + 0.5))), _number(size))
+
+
 def _joining(node: s.Expression) -> tuple[s.Gathering, str] | None:
     """The aggregate and the separator, if the node joins each row's text in order."""
     match node:
@@ -145,16 +261,13 @@ def _spelt_out(test: s.Comparison) -> s.Expression | None:
     rows, separator = found
     assert rows.operand
 
-    def number(value: int) -> s.Expression:
-        return s.Literal(value, type=Type.NUMBER)
-
     whole = text + separator
     own = s.Call("CONCAT", (rows.operand, s.Literal(separator, type=Type.TEXT)), type=Type.TEXT)
-    done = s.Call("COALESCE", (SO_FAR, number(0)), type=Type.NUMBER)
+    done = s.Call("COALESCE", (SO_FAR, _number(0)), type=Type.NUMBER)
     fits = (
         s.And(
             (
-                s.Comparison("=", done, number(at)),
+                s.Comparison("=", done, _number(at)),
                 s.Call(
                     "STARTS_WITH", (s.Literal(whole[at:], type=Type.TEXT), own), type=Type.BOOLEAN
                 ),
@@ -164,11 +277,11 @@ def _spelt_out(test: s.Comparison) -> s.Expression | None:
     )
     further = s.Arithmetic("+", done, s.Call("LENGTH", (own,), type=Type.NUMBER))
     tests = s.IsNull(rows.operand, type=Type.BOOLEAN), s.Or(tuple(fits))
-    step = s.Case(tests, (SO_FAR, further), number(-1))
+    step = s.Case(tests, (SO_FAR, further), _number(-1))
     spelt: s.Expression = Fold("FOLD", step, rows.variable, type=Type.NUMBER)
     if rows is not joined:
         # CONCAT_WS makes empty text of rows that are all NULL, where LISTAGG gives NULL.
-        has_rows = s.Comparison(">", s.Aggregate("COUNT", None, rows.variable), number(0))
-        blank = s.Case((has_rows,), (number(len(separator)),), s.Literal(None))
+        has_rows = s.Comparison(">", s.Aggregate("COUNT", None, rows.variable), _number(0))
+        blank = s.Case((has_rows,), (_number(len(separator)),), s.Literal(None))
         spelt = s.Call("COALESCE", (spelt, blank), type=Type.NUMBER)
-    return s.Comparison(test.operator, spelt, number(len(whole)), type=Type.BOOLEAN)
+    return s.Comparison(test.operator, spelt, _number(len(whole)), type=Type.BOOLEAN)

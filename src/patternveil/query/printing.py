@@ -110,6 +110,8 @@ def _atom(node: s.Expression) -> str:
                 for condition, result in zip(conditions, results, strict=True)
             )
             return f"CASE {branches} ELSE {format_expression(otherwise)} END"
+        case s.Call("ARRAY", items):
+            return f"ARRAY[{_listed(items)}]"
         case s.Call(function, arguments):
             return f"{format_name(function)}({_listed(arguments)})"
         case s.Navigation(function, operand, offset, final):

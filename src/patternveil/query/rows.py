@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from patternveil.arrays import Codes
 from patternveil.events.schema import Location, Schema
 from patternveil.events.times import INSTANT
 from patternveil.query import casts
@@ -146,6 +147,10 @@ class _Translator:
 
     def _truth(self, node: s.Expression) -> pl.Expr:
         match node:
+            case s.Comparison(symbol, left, right) if left.type is Type.LIST:
+                lists = [self.value(left), self.value(right)]
+                same = pl.map_batches(lists, _are_equal, pl.Boolean, is_elementwise=True)
+                return same if symbol == "=" else ~same
             case s.Comparison(symbol, left, right):
                 compared: pl.Expr = COMPARE[symbol](self.value(left), self.value(right))
                 return compared
@@ -215,6 +220,12 @@ class _Translator:
                 is_list = node.arguments[1].type is Type.LIST
                 parts = rest[0] if is_list else pl.concat_list(rest)
                 return pl.map_batches([first, parts], _joined, pl.String, is_elementwise=True)
+            case "ARRAY":
+                return pl.concat_list(arguments)
+            case "CONTAINS":
+                return pl.map_batches(arguments, _contains, pl.Boolean, is_elementwise=True)
+            case "ELEMENT_AT":
+                return pl.map_batches(arguments, _element, _dtype(node), is_elementwise=True)
             case "STARTS_WITH":
                 return first.str.starts_with(rest[0])
             case "SUBSTRING":
@@ -247,6 +258,44 @@ def _joined(columns: Sequence[pl.Series]) -> pl.Series:
         {"separator": separators, "parts": lists.cast(pl.List(pl.String)).list.drop_nulls()}
     )
     return frame.select(pl.col("parts").list.join(pl.col("separator"))).to_series()
+
+
+def _items(lists: pl.Series) -> tuple[pl.Series, Codes]:
+    """All items of lists that are not empty, and the number of each one's list."""
+    sizes = lists.list.len().fill_null(0).to_numpy()
+    owners = np.repeat(np.arange(len(lists)), sizes)
+    return lists.drop_nulls().explode().head(len(owners)), owners
+
+
+def _for_any(truths: pl.Series, owners: Codes, count: int) -> pl.Series:
+    """The OR of each list's truths."""
+    true, unknown = (
+        pl.Series(np.bincount(owners[each.to_numpy()], minlength=count) > 0)
+        for each in (truths.fill_null(False), truths.is_null())
+    )
+    return true.set(unknown & ~true, None)
+
+
+def _contains(columns: Sequence[pl.Series]) -> pl.Series:
+    lists, values = _of_one_length(columns)
+    items, owners = _items(lists)
+    return _for_any(items == values.gather(owners), owners, len(lists)).set(lists.is_null(), None)
+
+
+def _are_equal(columns: Sequence[pl.Series]) -> pl.Series:
+    left, right = _of_one_length(columns)
+    is_as_long = left.list.len() == right.list.len()
+    (ours, owners), (theirs, _) = (_items(each.filter(is_as_long)) for each in (left, right))
+    owners = is_as_long.arg_true().to_numpy()[owners]
+    return is_as_long & ~_for_any(ours != theirs, owners, len(left))
+
+
+def _element(columns: Sequence[pl.Series]) -> pl.Series:
+    """Positions count from 1, or back from the end."""
+    lists, places = _of_one_length(columns)
+    is_none = ((places == 0) | (places != places.floor())).fill_null(True)
+    at = places.clip(-1e9, 1e9).cast(pl.Int64) - (places > 0).cast(pl.Int64)
+    return lists.list.get(at.set(is_none, 2 * 10**9), null_on_oob=True)
 
 
 def _substring(columns: Sequence[pl.Series]) -> pl.Series:

@@ -76,6 +76,6 @@ def check_outputs(outputs: Mapping[str, s.Expression], measured: dict[str, str])
 
 
 def _kind_of(shown: s.Expression) -> str | None:
-    if isinstance(shown, s.Gathering) and shown.operand and shown.type is Type.LIST:
-        return f"a list (each item {_kind_of(shown.operand) or 'NULL'})"
+    if items := s.items_of(shown):
+        return f"a list (each item {_kind_of(items[0]) or 'NULL'})"
     return shown.type and shown.type.value

@@ -1,6 +1,6 @@
 """The syntax tree of a query. Two nodes are equal if they say the same, wherever they stand."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from typing import Any, TypeVar
@@ -152,7 +152,10 @@ class Case(Expression):
 
 @dataclass(frozen=True)
 class Call(Expression):
-    """A scalar function, under its main name in upper case. `a || b` is CONCAT."""
+    """A scalar function, under its main name in upper case. `a || b` is CONCAT.
+
+    `ARRAY[a, b]` is ARRAY, and `list[n]` is ELEMENT_AT.
+    """
 
     function: str
     arguments: tuple[Expression, ...]
@@ -202,7 +205,7 @@ class Aggregate(Expression):
 
 @dataclass(frozen=True)
 class Gathering(Aggregate):
-    """ARRAY_AGG, LISTAGG, MAX_BY, MIN_BY, ANY_VALUE, or COUNT with DISTINCT.
+    """ARRAY_AGG, LISTAGG, MAX_BY, MIN_BY, ANY_VALUE, a variance, or COUNT with DISTINCT.
 
     `keys` are its ORDER BY. For MAX_BY and MIN_BY, the one key puts the wanted row first.
     """
@@ -357,6 +360,23 @@ class Query(Node):
 
 
 AnyNode = TypeVar("AnyNode", bound=Node)
+
+
+def items_of(node: Expression) -> tuple[Expression, ...]:
+    """What gives the items of a list. Nothing, if the node is none."""
+    match node:
+        case Gathering("ARRAY_AGG", Expression() as operand):
+            return (operand,)
+        case Call("ARRAY", arguments):
+            return arguments
+    return ()
+
+
+def with_items(node: Expression, items: Sequence[Expression]) -> Expression:
+    if isinstance(node, Gathering):
+        return replace(node, operand=items[0])
+    assert isinstance(node, Call)
+    return replace(node, arguments=tuple(items))
 
 
 def children(node: Node) -> Iterator[Node]:

@@ -17,7 +17,7 @@ _TOKEN = re.compile(
        | (?P<STRING> '(?:[^']|'')*+' )
        | (?P<NAME> "(?:[^"]|"")*+" | `(?:[^`]|``)*+` )
        | (?P<symbol> -> | \{{- | -\}} | <> | != | <= | >= | \|\|
-                   | /(?!\*) | [-+*%=<>(){{}},.|?^$;] )
+                   | /(?!\*) | [-+*%=<>(){{}}\[\],.|?^$;] )
     """,
     re.VERBOSE | re.DOTALL,
 )
@@ -30,7 +30,6 @@ _STRAY = {
     "&": "'&' is no operator. Write AND.",
     "!": "'!' is no operator. Write NOT.",
     ":": "':' is no operator. To change a type, write CAST(value AS type).",
-    "[": "ARRAY[...] and subscripts are not supported. Use LISTAGG, or FIRST and LAST.",
     "#": "a comment starts with --, not with #.",
     **dict.fromkeys(
         "\u2018\u2019\u201c\u201d", "this is a curly quote. Put text in plain ' quotes."
@@ -110,6 +109,8 @@ def _acts_as_keyword(ahead: Sequence[Piece]) -> bool:
             return ahead[1].kind in ("STRING", "NUMBER")
         case "EXTRACT" | "PERMUTE" | "CAST" | "TRY_CAST":
             return ahead[1].bare == "("
+        case "ARRAY":
+            return ahead[1].bare == "["
         case "RUNNING" | "FINAL":
             is_call = ahead[1].kind == "word" and ahead[2].bare == "("
             return is_call and ahead[1].bare not in {*_ONLY_AFTER_A_VALUE, "PATTERN", "THEN"}

@@ -15,7 +15,7 @@ from patternveil.events.schema import (
 )
 from patternveil.query import syntax as s
 from patternveil.query.casts import RESULTS, is_allowed
-from patternveil.query.functions import ARITHMETIC, PICKS, SCALARS, advice_on_function
+from patternveil.query.functions import ARITHMETIC, PICKS, SCALARS, SPREADS, advice_on_function
 from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.quoting import quoting_advice
 from patternveil.query.syntax import Expression, Type
@@ -73,8 +73,12 @@ class Typer:
             return self.column(node)
         if isinstance(node, s.Gathering):
             return self._gathering(node)
+        if isinstance(node, s.In) and s.items_of(node.operand):
+            node = replace(node.as_comparisons(), line=node.line, column=node.column)
         node = s.map_children(node, self._inferred)
-        _refuse_lists(node)
+        if of_lists := self._of_lists(node):
+            return of_lists
+        _refuse_lists(*s.children(node))
         match node:
             case s.Cast(operand, to):
                 if operand.type and not is_allowed(operand.type, RESULTS[to]):
@@ -119,14 +123,47 @@ class Typer:
         assert node.operand
         operand, *keys = map(self._inferred, (node.operand, *(key.operand for key in node.keys)))
         self._refuse_locations(operand, *keys)
-        if node.function == "LISTAGG":
-            operand = self._as(operand, Type.TEXT)
+        _refuse_lists(operand, *keys)
+        if node.function in ("LISTAGG", *SPREADS):
+            operand = self._as(operand, Type.NUMBER if node.function in SPREADS else Type.TEXT)
         sorted_by = (
             replace(key, operand=self._alike([typed], ordered=True)[0])
             for key, typed in zip(node.keys, keys, strict=True)
         )
         result = {"COUNT": Type.NUMBER, "ARRAY_AGG": Type.LIST}.get(node.function, operand.type)
         return replace(node, operand=operand, keys=tuple(sorted_by), type=result)
+
+    def _of_lists(self, node: Expression) -> Expression | None:
+        """The node, if it takes lists in a way that the language has."""
+        match node:
+            case s.IsNull(s.Gathering("ARRAY_AGG")):
+                return replace(node, type=Type.BOOLEAN)
+            case s.Comparison("=" | "<>", s.Call("ARRAY"), s.Gathering("ARRAY_AGG")):
+                return self._of_lists(replace(node, left=node.right, right=node.left))
+            case s.Comparison("=" | "<>", s.Gathering("ARRAY_AGG") as left, right) if (
+                right.type is Type.LIST
+            ):
+                rows, items = self._beside(left, s.items_of(right))
+                return replace(node, left=rows, right=s.with_items(right, items), type=Type.BOOLEAN)
+            case s.Call("CONTAINS", (s.Gathering("ARRAY_AGG") as left, value)):
+                _refuse_lists(value)
+                rows, (value,) = self._beside(left, [value])
+                return replace(node, arguments=(rows, value), type=Type.BOOLEAN)
+            case s.Call("ELEMENT_AT", (s.Gathering("ARRAY_AGG", Expression() as item) as left, at)):
+                return replace(node, arguments=(left, self._as(at, Type.NUMBER)), type=item.type)
+            case s.Call("CONCAT_WS", (separator, s.Gathering("ARRAY_AGG", Expression() as item))):
+                texts = s.with_items(node.arguments[1], [self._as(item, Type.TEXT)])
+                arguments = self._as(separator, Type.TEXT), texts
+                return replace(node, arguments=arguments, type=Type.TEXT)
+        return None
+
+    def _beside(
+        self, rows: s.Gathering, values: Sequence[Expression]
+    ) -> tuple[Expression, list[Expression]]:
+        """A list and the values that its items are compared with, brought to one type."""
+        assert rows.operand
+        item, *rest = self._alike([rows.operand, *(self._spelt(v, rows.operand) for v in values)])
+        return replace(rows, operand=item), rest
 
     def _predicate(self, node: Expression) -> Expression:
         match node:
@@ -178,11 +215,10 @@ class Typer:
             raise node.error(f"{node.function} takes {count} argument{'s' * (most > 1)}.")
         if node.function == "ABS":
             arguments = [self._measurable(node.arguments[0])]
-        elif node.arguments[-1].type is Type.LIST:
-            separator, texts = node.arguments
-            assert isinstance(texts, s.Gathering) and texts.operand
-            texts = replace(texts, operand=self._as(texts.operand, Type.TEXT))
-            arguments = [self._as(separator, Type.TEXT), texts]
+        elif node.function == "ARRAY":
+            arguments = self._alike(node.arguments)
+        elif parameters[0] is Type.LIST:
+            raise node.error(f"{node.function} takes ARRAY_AGG(...) or ARRAY[...] first.")
         elif node.function == "NULLIF":
             arguments = self._alike([node.arguments[0], self._spelt(*node.arguments[::-1])])
         elif result is None:
@@ -223,8 +259,12 @@ class Typer:
         elif node.type or wanted is Type.LOCATION:
             found = node.type.value if node.type else "NULL"
             raise node.error(f"expected {wanted.value} here, not {found}.{_advice(node, wanted)}")
-        if isinstance(node, s.Gathering) and node.operand:
-            return replace(node, operand=self._as(node.operand, wanted), type=wanted)
+        match node:
+            case s.Gathering(_, Expression() as operand):
+                return replace(node, operand=self._as(operand, wanted), type=wanted)
+            case s.Call("ELEMENT_AT", (rows, index)):
+                rows = s.with_items(rows, [self._as(each, wanted) for each in s.items_of(rows)])
+                return replace(node, arguments=(rows, index), type=wanted)
         return replace(
             s.map_children(node, lambda child: child if child.type else self._as(child, wanted)),
             type=wanted,
@@ -294,6 +334,8 @@ def _passed_on(node: Expression) -> Sequence[Expression]:
             return [*results, otherwise]
         case s.Call("COALESCE" | "NULLIF" | "GREATEST" | "LEAST", arguments):
             return arguments
+        case s.Call("ELEMENT_AT", (rows, _)):
+            return s.items_of(rows)
     return []
 
 
@@ -305,13 +347,12 @@ def _columns_passed_on(node: Expression) -> list[str]:
     return [each.name for each in _sources(node) if isinstance(each, s.Column)]
 
 
-def _refuse_lists(parent: Expression) -> None:
-    is_join = isinstance(parent, s.Call) and parent.function == "CONCAT_WS"
-    operands = list(s.children(parent))
-    for each in operands[:1] if is_join and len(operands) == 2 else operands:
+def _refuse_lists(*nodes: s.Node) -> None:
+    for each in nodes:
         if isinstance(each, Expression) and each.type is Type.LIST:
             raise each.error(
-                "a list can only be a whole measure, or be joined by CONCAT_WS(separator, list)."
+                "a list can only be a whole measure, be compared with ARRAY_AGG by = or <>, or "
+                "stand in a function of lists, such as CARDINALITY, CONTAINS or ARRAY_JOIN."
             )
 
 

@@ -9,7 +9,21 @@ import math
 import numpy as np
 
 from patternveil.engine.loop.compiling import inlined, subroutine
-from patternveil.engine.loop.layout import CHOICE, GAP, LABELS, NULL, Floats, Integers, Op, View
+from patternveil.engine.loop.layout import (
+    ANY_ONE,
+    ANY_RUN,
+    CHOICE,
+    END,
+    EXTENDS,
+    GAP,
+    LABELS,
+    NULL,
+    Floats,
+    Integers,
+    Op,
+    Scan,
+    View,
+)
 from patternveil.events.areas import EARTH_RADIUS_METRES
 
 FALSE, TRUE, UNDECIDED = 0, 1, -1
@@ -18,6 +32,12 @@ FALSE, TRUE, UNDECIDED = 0, 1, -1
 _NO_SUM = NULL + 1
 _LARGEST_EXPONENT = math.log(np.finfo(np.float64).max)
 _SIN, _COS = Op.SIN.value, Op.COS.value
+
+# A match so far: the cell of position 0's first register, a record's width, its first and last row.
+Rows = tuple[int, int, int, int]
+# A place in a text: the row of its item, the index of its letter, and that of the item's first
+# letter while its separator is being read.
+Cursor = tuple[int, int, int]
 
 
 @inlined
@@ -94,8 +114,14 @@ def run(
                 stack[top] = as_float(first)
             elif op == Op.REGISTER:
                 stack[top] = as_float(bank[registers + first])
+            elif op == Op.POSITION:
+                stack[top] = position
+            elif op == Op.MATCH_NUMBER:
+                stack[top] = view.match_number
             else:
-                stack[top] = position if op == Op.POSITION else view.match_number
+                top -= second
+                rows = registers - position * view.width, view.width, view.start, position
+                stack[top] = _scan(first, stack, top, bank, rows, ranks)
     return TRUE if stack[top] == 1 else FALSE
 
 
@@ -200,3 +226,141 @@ def _haversine(lon_a: float, lat_a: float, lon_b: float, lat_b: float) -> float:
     shrinking = _rare_unary(_COS, np.radians(lat_a)) * _rare_unary(_COS, np.radians(lat_b))
     share = north * north + shrinking * (east * east)
     return 2 * EARTH_RADIUS_METRES * math.asin(np.sqrt(np.minimum(share, 1.0)))
+
+
+@subroutine
+def _scan(kind: int, stack: Floats, at: int, cells: Integers, rows: Rows, texts: Floats) -> float:
+    """Its arguments begin at `stack[at]`."""
+    items, given = int(stack[at]), stack[at + 1]
+    if kind == Scan.HAS:
+        row = _latest(cells, rows, items, rows[3])
+        while row >= 0:
+            item = _item(cells, rows, items, row)
+            if item == given or (np.isnan(item) and np.isnan(given)):
+                return 1.0
+            row = _latest(cells, rows, items, row - 1)
+        return 0.0
+    if np.isnan(given):
+        return np.nan
+    if kind == Scan.ITEM:
+        row = rows[2] - 1 if given > 0 else rows[3] + 1
+        while abs(given) >= 1:
+            if given > 0:
+                row, given = _following(cells, rows, items, row), given - 1
+            else:
+                row, given = _latest(cells, rows, items, row - 1), given + 1
+            if row < 0:
+                break
+            if given == 0:
+                return _item(cells, rows, items, row)
+        return np.nan
+    if kind == Scan.EQUAL:
+        return _are_equal(cells, rows, items, int(given))
+    return _spelt(kind, stack, at, cells, rows, texts)
+
+
+@inlined
+def _item(cells: Integers, rows: Rows, items: int, row: int) -> float:
+    return as_float(cells[rows[0] + row * rows[1] + items])
+
+
+@inlined
+def _latest(cells: Integers, rows: Rows, items: int, row: int) -> int:
+    """The last row up to this one that gave an item, or -1."""
+    found = _item(cells, rows, items + 1, row) if row >= rows[2] else np.nan
+    return int(found) if found >= 0 else -1
+
+
+@inlined
+def _following(cells: Integers, rows: Rows, items: int, row: int) -> int:
+    for later in range(row + 1, rows[3] + 1):
+        if _item(cells, rows, items + 1, later) == later:
+            return later
+    return -1
+
+
+@inlined
+def _are_equal(cells: Integers, rows: Rows, items: int, others: int) -> float:
+    row, other = _latest(cells, rows, items, rows[3]), _latest(cells, rows, others, rows[3])
+    if row < 0 or other < 0:
+        return np.nan
+    verdict = 1.0
+    while row >= 0 and other >= 0:
+        x, y = _item(cells, rows, items, row), _item(cells, rows, others, other)
+        if np.isnan(x) or np.isnan(y):
+            verdict = np.nan
+        elif x != y:
+            return 0.0
+        row, other = _latest(cells, rows, items, row - 1), _latest(cells, rows, others, other - 1)
+    return verdict if row == other else 0.0
+
+
+@inlined
+def _spelt(kind: int, stack: Floats, at: int, cells: Integers, rows: Rows, texts: Floats) -> float:
+    letter, cursor = _read(stack, at, cells, rows, texts, _opened(stack, at, rows, texts))
+    if kind == Scan.LENGTH:
+        length = 0.0
+        while letter != END:
+            letter, cursor = _read(stack, at, cells, rows, texts, cursor)
+            length += 1
+        return length
+    if kind == Scan.ORDER:
+        if np.isnan(stack[at + 3]):
+            return np.nan
+        there = _opened(stack, at + 2, rows, texts)
+        while True:
+            other, there = _read(stack, at + 2, cells, rows, texts, there)
+            if other == END:
+                return 0.0 if letter == END else EXTENDS
+            if letter != other:
+                return -1.0 if letter < other else 1.0
+            letter, cursor = _read(stack, at, cells, rows, texts, cursor)
+    # On a mismatch, the pattern's latest % takes one more letter.
+    wanted, after_run, resume = at + 2, -1, cursor
+    while True:
+        if stack[wanted] == ANY_RUN:
+            wanted, after_run, resume = wanted + 1, wanted + 1, cursor
+            if stack[wanted] == END:
+                return 1.0
+        elif letter == END:
+            return 1.0 if stack[wanted] == END else 0.0
+        elif stack[wanted] == letter or stack[wanted] == ANY_ONE:
+            wanted += 1
+            letter, cursor = _read(stack, at, cells, rows, texts, cursor)
+        elif after_run < 0:
+            return 0.0
+        else:
+            letter, cursor = _read(stack, at, cells, rows, texts, resume)
+            wanted, resume = after_run, cursor
+
+
+@inlined
+def _first_letter(texts: Floats, code: float) -> int:
+    return int(texts[len(texts) - 1 - int(code)])
+
+
+@inlined
+def _opened(stack: Floats, at: int, rows: Rows, texts: Floats) -> Cursor:
+    if stack[at] < 0:
+        return rows[3], _first_letter(texts, stack[at + 1]), -1
+    return rows[2] - 1, -1, -1
+
+
+@subroutine
+def _read(
+    stack: Floats, at: int, cells: Integers, rows: Rows, texts: Floats, cursor: Cursor
+) -> tuple[float, Cursor]:
+    """The next letter of the text at `stack[at]`, or END; and the place after it."""
+    row, index, then = cursor
+    while index < 0 or texts[index] == END:
+        if then >= 0:
+            index, then = then, -1
+            continue
+        row = _following(cells, rows, int(stack[at]), row)
+        if row < 0:
+            return float(END), cursor
+        item = _item(cells, rows, int(stack[at]), row)
+        if not np.isnan(item):
+            own = _first_letter(texts, item)
+            index, then = (own, -1) if index < 0 else (_first_letter(texts, stack[at + 1]), own)
+    return texts[index], (row, index + 1, then)

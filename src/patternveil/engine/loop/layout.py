@@ -1,7 +1,7 @@
 """The layout of the arrays that Python and the loop share.
 
 A *position* counts a partition's rows from 0. A value is a float, stored by its bits in an int64;
-NaN is NULL, and text is a code. A change to this file needs a new version of the saved state.
+NaN is NULL, and text is a code. To change a number here needs a new version of the saved state.
 """
 
 from enum import IntEnum, auto
@@ -89,6 +89,7 @@ class Status(IntEnum):
 class Op(IntEnum):
     """The instructions of a stack machine. Each has four arguments, mostly unused."""
 
+    SCAN = 0  # a Scan, how many values it takes
     CONSTANT = auto()  # the value
     LOAD = auto()  # register with a position (-1: the current), shift, cell, value if no row
     LABEL = auto()  # register with a position, shift
@@ -142,6 +143,25 @@ class Op(IntEnum):
     DEGREES = auto()
 
 
+class Scan(IntEnum):
+    """The questions about a list in DEFINE, whose items lie in the records of the match's rows.
+
+    A *list* is the number of a register with its row's item. The next register has the position of
+    the latest row that gave one. A *text* is a list and its separator, or else -1 and a code.
+    """
+
+    HAS = auto()  # list, value. NULL is a value like any other.
+    ITEM = auto()  # list, index
+    EQUAL = auto()  # list, list
+    LENGTH = auto()  # text
+    ORDER = auto()  # text, text: -1, 0 or 1; or EXTENDS, if the first is the second and more
+    LIKE = auto()  # text, each code point of the pattern, END
+
+
+EXTENDS = 2
+END, ANY_ONE, ANY_RUN = -1, -2, -3
+
+
 class Settings(NamedTuple):
     """A query's constants."""
 
@@ -185,7 +205,7 @@ class Work(NamedTuple):
     memo: Integers
     bank: Integers  # The leaves and registers of MEASURES.
     stack: Floats
-    ranks: Floats  # By code: a text's place in alphabetical order.
+    ranks: Floats  # By code: a text's place in alphabetical order. See `Codebook.ranks`.
 
 
 class View(NamedTuple):

@@ -59,6 +59,8 @@ class _Evaluator:
                 return self._aggregate(function, self.possible(operand, is_aggregated=True))
             case s.Aggregate() | s.MatchNumber():
                 return self._anything()
+        if any(isinstance(each, s.Expression) and s.items_of(each) for each in s.children(node)):
+            return self._anything()
         operands: list[Possible] = []
 
         def as_column(child: s.Expression) -> s.Expression:

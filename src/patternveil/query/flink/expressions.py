@@ -157,6 +157,8 @@ class Writer:
         return [self.sql(part) for part in coordinates(location, self._schema)]
 
     def _call(self, node: s.Call) -> str:
+        if node.function == "ARRAY":
+            raise InexpressibleError("ARRAY[...] is not known to agree in Flink's patterns.")
         if node.function == "DISTANCE":
             return geography.distance(
                 *(x for end in node.arguments for x in self._coordinates(end))

@@ -253,6 +253,7 @@ class _Writer:
             lambda: f"{self.joined()} {compare} {self.one_of(self.joined, lambda: self.text(0))}",
             lambda: f"{self.joined()} LIKE '{pattern}'",
             lambda: f"STARTS_WITH({self.joined()}, {self.one_of(self.joined, 'kind')})",
+            lambda: f"STARTS_WITH({self.of_one_row('@kind || @id')}, {self.of_one_row('@kind')})",
             lambda: f"{self.one_of(self.joined, lambda: self.listed('@x'))} IS NULL",
         )
         return self.one_of(test, test, f"(NOT {test})", f"(({test}) IS NOT NULL)")

@@ -44,6 +44,7 @@ PATTERNS = {
 CONDITIONS = [
     *("NOT (x > 1 AND flag)", "NOT (x > 1 OR flag)", "x NOT IN (1, 2)", "NOT x IN (1, NULL)"),
     *("CAST(x AS BOOLEAN)", "BOOL_AND(x > 1)", "BOOL_OR(flag)", "CONTAINS(ARRAY[1, lon], x)"),
+    *("x IS DISTINCT FROM lon", "word IS NOT DISTINCT FROM kind"),
     *("x IN (0, 1, 2, 3, 4, 5)", "x NOT BETWEEN 0 AND lon", "flag = (x > 1)", "pos IS NULL"),
     *("word = 'a'", "word = 'a '", "word IN ('a', 'Straße')", "word < 'b'", "word IS NULL"),
     *("word LIKE 'a%'", "word LIKE '_'", "word NOT LIKE '%!%%' ESCAPE '!'", r"word LIKE '%\%'"),
@@ -61,6 +62,7 @@ NUMBERS = [
     *("CAST(x * 51 AS TINYINT)", "CAST(x / 7 AS DECIMAL(2, 2))", "CAST(flag AS DOUBLE)"),
     *("time - A.time", "(time - A.time) / 1 SECOND", "COUNT(x)", "MIN(x * 2)", "SUM(1)"),
     *("COUNT_IF(x > 1)", "CARDINALITY(ARRAY_AGG(x))", "ARRAY[5, lon][x]"),
+    *("DATE_DIFF('second', A.time, time)", "TO_UNIXTIME(time)", "LOG(2, x) + PI()"),
 ]
 OTHER_VALUES = [
     *("LOWER(word)", "UPPER(word)", "TRIM(word)", "word || '-' || A.kind", "SUBSTRING(word, 2)"),

@@ -5,6 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from patternveil.errors import QueryError
 from patternveil.events.areas import Area, distance_metres
 from patternveil.events.schema import Location, Number, Schema, Stream, Text
 from patternveil.query.checks import check_condition
@@ -116,3 +117,50 @@ def test_a_circle_and_the_distance_function_measure_alike():
     points = np.random.default_rng(0).uniform(-1, 1, (4, 500)) * [[180], [90], [180], [90]]
     metres = pl.select(distance_metres(*(pl.lit(pl.Series(each)) for each in points))).to_series()
     assert metres.to_numpy() == pytest.approx(haversine(*points), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x IS DISTINCT FROM 3", [F, T, T]),
+        ("x IS NOT DISTINCT FROM lon - 4.5", [F, T, T]),
+        (r"REGEXP_LIKE(s, '^a\.|z')", [T, F, N]),
+        ("REPLACE(s, '.', '$0') = 'a$0c'", [T, F, N]),
+        ("REPLACE(s, 'a.') = 'c'", [T, F, N]),
+        ("REPLACE('é.', SUBSTRING(s, 9), '-') = '-é-.-'", [T, T, N]),
+        ("REPLACE('', '', s) = s", [T, T, N]),
+        ("SPLIT_PART(s, '.', 2) = 'c'", [T, N, N]),
+        ("SPLIT_PART('p//r', '/', x) = 'r'", [T, N, N]),
+        ("STRPOS('éé' || s, '.') = lon * 4", [T, F, N]),
+        ("POSITION('.' IN s) = 0 AND STRPOS(s, '') = 1", [F, T, N]),
+        ("SUBSTRING(s FROM 2 FOR 1) = 'B'", [F, T, N]),
+        ("LTRIM(s) || RTRIM(s) = 'B%\n B%'", [F, T, N]),
+        ("LOG(2, x + 5) = 3 AND FLOOR(PI()) = BIGINT '3' AND DECIMAL '0.5' < 1", [T, F, N]),
+        ("TRY(1 / (x - 3)) IS NULL", [T, F, T]),
+        ("QUARTER(t) * 1e5 + WEEK(t) * 1e3 + DAY_OF_YEAR(t) IN (101007, 328190)", [T, T, T]),
+        ("FROM_UNIXTIME(TO_UNIXTIME(t)) = t AND TO_UNIXTIME(t) = 1704666600", [T, F, F]),
+        ("DATE(t) = DATE '2024-07-08'", [F, T, T]),
+        ("DATE_TRUNC('week', t) IN (DATE '2024-01-01', DATE '2024-07-08')", [T, T, T]),
+        ("DATE_TRUNC('HOUR', t) = t - 30 MINUTES", [T, T, T]),
+        ("DATE_ADD('month', x, t) = TIMESTAMP '2024-04-07 23:30'", [T, F, N]),
+        ("DATE_ADD('month', 1, DATE '2024-01-31') = DATE '2024-02-29'", [T, T, T]),
+        ("DATE_ADD('minute', x, t) - t IN (3 MINUTES, -2 MINUTES)", [T, T, N]),
+        ("DATE_ADD('year', x * 1e300, t) IS NULL", [T, T, T]),
+        ("DATE_DIFF('hour', t, t + x * 30 MINUTES) = SIGN(x)", [T, T, N]),
+        # The clocks go forward in between.
+        ("DATE_DIFF('day', DATE '2024-03-31', DATE '2024-04-01') = 1", [T, T, T]),
+        ("DATE_DIFF('hour', DATE '2024-03-31', DATE_ADD('day', 1, '2024-03-31')) = 23", [T, T, T]),
+        ("UTC_OFFSET(t) = 2 HOURS", [F, T, T]),
+    ],
+)
+def test_functions_of_trino(text, expected):
+    assert truths(text) == expected
+    assert truths(text, ROWS.clear()) == []
+    parsed = parse_expression(text)
+    assert parse_expression(format_expression(parsed)) == parsed
+
+
+@pytest.mark.parametrize("pattern", ["s", "'('", "'(?=a)'", "'(a{999}){999}{999}'"])
+def test_a_regular_expression_cannot_fail_on_a_row(pattern):
+    with pytest.raises(QueryError, match=r"constant pattern|no regular expression"):
+        truths(f"REGEXP_LIKE(s, {pattern})")

@@ -245,7 +245,7 @@ def _is_whole(node: s.Node, wholes: Container[str]) -> bool:
             return name in wholes
         case s.MatchNumber() | s.Aggregate("COUNT"):
             return True
-        case s.Call(function) if function in (*CALENDAR, "LENGTH"):
+        case s.Call(function) if function in (*CALENDAR, "LENGTH", "STRPOS"):
             return True
         case s.Cast(_, to):
             return to in INTEGER_BITS

@@ -11,7 +11,7 @@ from patternveil.privacy.domains import LocationDomain
 from patternveil.privacy.policy import ZONE_OF_HOUR, Policy
 from patternveil.query import syntax as s
 
-_BY_ZONE = {"HOUR", "WEEKDAY", "DAY"}
+_BY_ZONE = {"HOUR", "WEEKDAY", "DAY", "DAY_OF_YEAR", "DATE_TRUNC"}
 # A cover should be this many times the size of the place that it hides.
 _ROOMY = 4
 # A share of a cover's width and height.

@@ -9,7 +9,7 @@ from lark import Token, Tree
 from patternveil.errors import InputError, QueryError, suggestion
 from patternveil.events.durations import parse_duration
 from patternveil.query import syntax as s
-from patternveil.query.calls import called
+from patternveil.query.calls import called, placed
 from patternveil.query.casts import OTHER_NAMES, RESULTS, fault_of_sizes
 
 MAX_COUNT = 1_000_000_000
@@ -217,6 +217,11 @@ class _ExpressionRules(_Place):
     def is_null(self, operand: s.Expression, inverted: bool) -> s.Expression:
         return self._unless(inverted, s.IsNull(operand))
 
+    def is_distinct(self, left: s.Expression, inverted: bool, right: s.Expression) -> s.Expression:
+        both_null = s.And((s.IsNull(left), s.IsNull(right)))
+        same = s.Call("COALESCE", (s.Comparison("=", left, right), both_null))
+        return placed(self._unless(not inverted, same), s.Node(**self.at))
+
     def in_list(self, operand: s.Expression, inverted: bool, *options: Any) -> s.Expression:
         return self._unless(inverted, s.In(operand, options))
 
@@ -266,6 +271,10 @@ class _ExpressionRules(_Place):
     def timestamp(self, text: Token) -> s.Expression:
         return s.Timestamp(str(text))
 
+    def typed(self, kind: Token, text: Token) -> s.Expression:
+        literal, to = s.Literal(str(text), **self.at), OTHER_NAMES.get(kind.upper(), kind.upper())
+        return literal if to == "VARCHAR" else s.Cast(literal, "DOUBLE" if to == "DECIMAL" else to)
+
     def column(self, name: Token) -> s.Expression:
         return s.Column(str(name))
 
@@ -297,6 +306,14 @@ class _ExpressionRules(_Place):
 
     def extract(self, part: Token, time: s.Expression) -> s.Expression:
         return self.call(None, part, time)
+
+    def position(self, part: s.Expression, text: s.Expression) -> s.Expression:
+        return s.Call("STRPOS", (text, part))
+
+    def substring(self, semantics: str | None, name: Token, *parts: s.Expression) -> s.Expression:
+        if name.upper() != "SUBSTRING":
+            raise self.error(f"FROM is not supported in {name.upper()}, only in SUBSTRING.")
+        return self.call(semantics, name, *parts)
 
     def array(self, *items: s.Expression) -> s.Expression:
         return s.Call("ARRAY", items)

@@ -3,15 +3,27 @@
 A function that others can express becomes those, so all that reads a query knows it already.
 """
 
+import math
 from dataclasses import replace
 
+from patternveil.events.durations import UNIT_LENGTHS
 from patternveil.query import syntax as s
-from patternveil.query.functions import AGGREGATES, ALIASES, GATHERINGS, NAVIGATIONS, SPREADS, USAGE
+from patternveil.query.functions import (
+    AGGREGATES,
+    ALIASES,
+    CALENDAR_UNITS,
+    CLOCK_UNITS,
+    GATHERINGS,
+    NAVIGATIONS,
+    SPREADS,
+    USAGE,
+)
 from patternveil.query.structure import references
 
 _LISTING = ("ARRAY_AGG", "LISTAGG")
 _MORE_AGGREGATES = ("COUNT_IF", "BOOL_AND", "BOOL_OR", "STDDEV_POP", "STDDEV_SAMP")
 _NULL, _ZERO, _ONE = s.Literal(None), s.Literal(0), s.Literal(1)
+_EPOCH, _SECOND = s.Timestamp("1970-01-01T00:00:00Z"), s.Interval(UNIT_LENGTHS["second"])
 
 
 def called(
@@ -62,8 +74,10 @@ def called(
         case "IF", (test, result, *rest) if len(rest) < 2:
             otherwise = rest[0] if rest else s.Literal(None, line=call.line, column=call.column)
             return s.Case((test,), (result,), otherwise)
-    plain = s.Call(function, call.arguments)
-    if other := _of_aggregates(plain, final) or _of_lists(plain):
+        case "TRY", (value,):
+            return value
+    plain = replace(call, function=function)
+    if other := _of_aggregates(plain, final) or _of_lists(plain) or _of_one_row(plain):
         return placed(other, call)
     if function in USAGE:
         raise call.error(f"wrong arguments. Write {USAGE[function]}.")
@@ -132,3 +146,40 @@ def _cardinality(rows: s.Gathering, item: s.Expression) -> s.Expression:
         blanks = s.Arithmetic("-", count, s.Aggregate("COUNT", item, final=rows.final))
         count = s.Arithmetic("+", known, s.Call("LEAST", (blanks, _ONE)))
     return s.Call("NULLIF", (count, _ZERO))
+
+
+def _of_one_row(call: s.Call) -> s.Expression | None:
+    match call.function, call.arguments:
+        case "PI", ():
+            return s.Literal(math.pi)
+        case "LOG", (base, number):
+            return s.Arithmetic("/", s.Call("LN", (number,)), s.Call("LN", (base,)))
+        case "DATE", (time,):
+            return s.Cast(time, "DATE")
+        case "TO_UNIXTIME", (time,):
+            return s.Arithmetic("/", s.Arithmetic("-", s.Cast(time, "TIMESTAMP"), _EPOCH), _SECOND)
+        case "FROM_UNIXTIME", (seconds,):
+            return s.Arithmetic("+", _EPOCH, s.Arithmetic("*", seconds, _SECOND))
+        case ("DATE_TRUNC", (unit, _)) | ("DATE_ADD" | "DATE_DIFF", (unit, _, _)):
+            return _by_unit(call, str(getattr(unit, "value", "")).lower())
+    return None
+
+
+def _by_unit(call: s.Call, unit: str) -> s.Expression:
+    """From a day up, a unit is counted on the local clock."""
+    units = [*CLOCK_UNITS, *CALENDAR_UNITS]
+    units = [each for each in units if each in UNIT_LENGTHS or call.function != "DATE_DIFF"]
+    if unit not in units:
+        choices = ", ".join(map(repr, units))
+        raise call.error(f"this unit is not supported in {call.function}. Choose from {choices}.")
+    _, first, *rest = call.arguments
+    if call.function == "DATE_DIFF":
+        ends: list[s.Expression] = [s.Cast(each, "TIMESTAMP") for each in (*rest, first)]
+        if unit in CALENDAR_UNITS:
+            ends = [s.Arithmetic("+", each, s.Call("UTC_OFFSET", (each,))) for each in ends]
+        count = s.Arithmetic("/", s.Arithmetic("-", *ends), s.Interval(UNIT_LENGTHS[unit]))
+        return s.Cast(s.Call("TRUNCATE", (count,)), "BIGINT")
+    if call.function == "DATE_ADD" and unit in CLOCK_UNITS:
+        length = s.Arithmetic("*", s.Call("TRUNCATE", (first,)), s.Interval(UNIT_LENGTHS[unit]))
+        return s.Arithmetic("+", s.Cast(rest[0], "TIMESTAMP"), length)
+    return s.Call(call.function, (s.Literal(unit), first, *rest))

@@ -96,16 +96,23 @@ def to_micros(node: s.Cast, values: pl.Series, zone: str) -> pl.Series:
     if values.dtype == pl.String:
         values = as_instants(values, Stream(time="time", timezone=zone, repeated_hour="earliest"))
     if node.to == "DATE":
-        day = values.dt.convert_time_zone(zone).dt.replace_time_zone(None).dt.truncate("1d")
-        # Where the clocks skip midnight, the day begins an hour later.
-        starts = (
-            each.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
-            for each in (day, day.dt.offset_by("1h"))
-        )
-        return pl.select(pl.coalesce(starts)).to_series().to_physical().cast(pl.Float64)
+        return from_clock(on_clock(values, zone).dt.truncate("1d"), zone)
     step = 10 ** max(0, 6 - _digits(node))
     rounded: pl.Series = (values.to_physical() + step // 2) // step * step
     return rounded.cast(pl.Float64)
+
+
+def on_clock(times: pl.Series, zone: str) -> pl.Series:
+    return times.dt.convert_time_zone(zone).dt.replace_time_zone(None)
+
+
+def from_clock(readings: pl.Series, zone: str) -> pl.Series:
+    """Microseconds. A reading that the clocks skip stands for the one an hour later."""
+    times = (
+        each.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        for each in (readings, readings.dt.offset_by("1h"))
+    )
+    return pl.select(pl.coalesce(times)).to_series().to_physical().cast(pl.Float64)
 
 
 def to_text(node: s.Cast, values: pl.Series, zone: str) -> pl.Series:

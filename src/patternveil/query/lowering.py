@@ -66,6 +66,8 @@ def for_the_loop(node: s.Expression, variables: Sequence[str]) -> s.Expression:
     if rows := next(filter(None, map(_list_in, s.children(node))), None):
         node = _without_lists(node, rows)
     if name := _blocker(node):
+        if isinstance(node, s.Call) and name == "STARTS_WITH" and not _labels_in(node):
+            return for_the_loop(_starts_with(*node.arguments), variables)
         return _by_label(node, name, variables)
     if isinstance(node, s.Comparison | s.Between | s.In):
         node = _with_cap(node)
@@ -88,12 +90,15 @@ def _blocker(node: s.Node) -> str | None:
     return None if single_row(node) else name
 
 
+def _labels_in(node: s.Expression) -> list[Read]:
+    reads = (each for each in s.walk(node) if isinstance(each, Read))
+    return list(dict.fromkeys(each for each in reads if isinstance(each.source, s.Classifier)))
+
+
 def _by_label(node: s.Expression, name: str, variables: Sequence[str]) -> s.Expression:
     """A CASE with a branch for each text that CLASSIFIER() can be."""
-    nodes = list(s.walk(node))
-    reads = [each for each in nodes if isinstance(each, Read)]
-    labels = list(dict.fromkeys(each for each in reads if isinstance(each.source, s.Classifier)))
-    if not labels or any(isinstance(each, s.Aggregate | s.MatchNumber) for each in nodes):
+    labels = _labels_in(node)
+    if not labels or any(isinstance(each, s.Aggregate | s.MatchNumber) for each in s.walk(node)):
         raise node.error(
             f"in DEFINE, {name} can only take columns of one row, and CLASSIFIER(). Apply it to "
             "each row's columns, and combine the results."
@@ -155,9 +160,7 @@ def _without_lists(node: s.Expression, first: s.Gathering) -> s.Expression:
         case s.Comparison(symbol, left, right):
             return s.Comparison(symbol, _of_texts("ORDER", left, right), _number(0))
         case s.Call("STARTS_WITH", texts):
-            # The order is 0 for equal texts, 2 if the first goes on, and odd otherwise.
-            oddness = s.Arithmetic("%", _of_texts("ORDER", *texts), _number(2))
-            return s.Comparison("=", oddness, _number(0))
+            return _starts_with(*texts)
         case s.Call("LENGTH", texts):
             return _of_texts("LENGTH", *texts, is_ordered=False)
         case s.Like(operand):
@@ -205,6 +208,12 @@ def _of_texts(question: str, *texts: s.Expression, is_ordered: bool = True) -> s
     arguments = tuple(part for text in texts for part in _as_scanned(text, is_ordered))
     is_unknown = s.Or(tuple(map(_is_null, texts)))
     return s.Case((is_unknown,), (_UNKNOWN,), Scanning(question, arguments), type=Type.NUMBER)
+
+
+def _starts_with(text: s.Expression, start: s.Expression) -> s.Expression:
+    """The order is 0 for equal texts, 2 if the first goes on, and odd otherwise."""
+    oddness = s.Arithmetic("%", _of_texts("ORDER", text, start), _number(2))
+    return s.Comparison("=", oddness, _number(0), type=Type.BOOLEAN)
 
 
 def _are_equal(rows: s.Gathering, other: s.Expression) -> s.Expression:

@@ -37,7 +37,7 @@ MAX_TERMS = 20_000
 _UNSUPPORTED = {
     "SELECT": SUBQUERIES,
     "DISTINCT": "DISTINCT is not supported here. It can open COUNT, ARRAY_AGG or LISTAGG.",
-    "OVERFLOW": "ON OVERFLOW is not supported, as a text can be of any length. Remove it.",
+    "OVERFLOW": "ON OVERFLOW TRUNCATE is not supported, as a text can be of any length.",
     ";": "a ';' can only end the query. Remove it.",
     "OVER": "window functions (OVER) are not supported. Use PREV, NEXT or an aggregate.",
     "FILTER": "FILTER is not supported. Put a CASE inside the aggregate.",
@@ -46,6 +46,7 @@ _UNSUPPORTED = {
     "INITIAL": "INITIAL is not supported: it belongs to a WINDOW clause. Remove it.",
     "ILIKE": "ILIKE is not supported. Write LOWER(column) LIKE '...'.",
 }
+_SPECIAL = ("_OF_GROUP", "TYPE")
 _DESCRIPTIONS = {
     "NAME": "a name",
     "NUMBER": "a number",
@@ -112,7 +113,7 @@ def _acceptable(parser: InteractiveParser) -> Collection[str]:
 
 def _expected(parser: InteractiveParser, terminals: Mapping[str, str]) -> set[str]:
     spellings = {name: spelling for spelling, name in terminals.items()}
-    names = (name for name in _acceptable(parser) if name.isupper() and name != "_OF_GROUP")
+    names = (name for name in _acceptable(parser) if name.isupper() and name not in _SPECIAL)
     return {spellings.get(name, name) for name in names}
 
 
@@ -121,8 +122,8 @@ def _unexpected(pieces: Sequence[Piece], index: int, expected: set[str]) -> Quer
     # The parser takes these words for names, and stumbles only later.
     opened = (two for one, two in pairwise(pieces[:index]) if one.bare == "(")
     prefixes = (one for one in pieces[index - 1 : index] if one.bare in ("SELECT", "DISTINCT"))
-    after_on = pieces[index + 1 : index + 2] if piece.bare == "ON" else ()
-    for suspect in (piece, *prefixes, *after_on, *(one for one in opened if one.bare == "SELECT")):
+    overflow = pieces[index - 1 : index] if piece.bare == "TRUNCATE" else ()
+    for suspect in (piece, *prefixes, *overflow, *(one for one in opened if one.bare == "SELECT")):
         if suspect.bare in _UNSUPPORTED:
             return suspect.error(_UNSUPPORTED[suspect.bare])
     found = "the query ends too soon" if piece.kind == "$END" else f"unexpected {piece.text[:40]!r}"
@@ -145,6 +146,12 @@ def _advice(pieces: Sequence[Piece], index: int, expected: set[str]) -> str:
         return "In a pattern, write A | B for either, and PERMUTE(A, B) for both."
     if piece.kind == "word" and pieces[index + 1].bare == "AS" and "," in expected:
         return "Put a comma before it."
+    if piece.bare == "->" and "LIKE" in expected:
+        return "Lambdas are not supported. Put the expression inside an aggregate, such as BOOL_OR."
+    if expected == {"UNIT"} and (piece.bare or "").startswith(("MONTH", "YEAR")):
+        return "It has no fixed length. Count days, or write DATE_ADD('month', n, time)."
+    if before == "LIKE" and expected == {"STRING"}:
+        return "LIKE takes a constant in single quotes. For other texts, use STARTS_WITH."
     keywords = expected - _DESCRIPTIONS.keys()
     if piece.kind == "word" and (near := get_close_matches(piece.bare or "", keywords, 1, 0.75)):
         return f"Did you mean {near[0]}?"

@@ -7,6 +7,7 @@ such as a division by zero, is NULL. Times and durations are computed as floats,
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from patternveil.events.schema import Location, Schema
 from patternveil.events.times import INSTANT
 from patternveil.query import casts
 from patternveil.query import syntax as s
-from patternveil.query.functions import CALENDAR
+from patternveil.query.functions import CALENDAR, CALENDAR_UNITS, CLOCK_UNITS
 from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.numeric import NUMERIC
 from patternveil.query.syntax import Type
 
 # The years 1 to 9999. Polars panics on the calendar of times far outside.
 _EARLIEST, _LATEST = -62_135_510_400e6, 253_402_214_400e6
+# Of each unit, so many leave the calendar from anywhere in it.
+_MOST_STEPS = {"day": 4e6, "week": 6e5, "month": 12e4, "quarter": 4e4, "year": 1e4}
 COMPARE: dict[str, Callable[[Any, Any], Any]] = {
     "=": operator.eq,
     "<>": operator.ne,
@@ -129,7 +132,7 @@ class _Translator:
         def convert(columns: Sequence[pl.Series]) -> pl.Series:
             values = columns[0]
             if node.operand.type is Type.TIME:
-                values = values.to_frame().select(to_time(pl.first())).to_series()
+                values = _times(values)
             if node.type is Type.TEXT:
                 return casts.to_text(node, values, zone)
             if node.type is Type.TIME:
@@ -212,6 +215,18 @@ class _Translator:
                 return first.str.to_uppercase()
             case "TRIM":
                 return first.str.strip_chars()
+            case "LTRIM":
+                return first.str.strip_chars_start()
+            case "RTRIM":
+                return first.str.strip_chars_end()
+            case "REGEXP_LIKE":
+                return first.str.contains(rest[0])
+            case "REPLACE" | "SPLIT_PART" | "STRPOS":
+                by_parts = partial(_by_parts, node.function)
+                return pl.map_batches(arguments, by_parts, _dtype(node), is_elementwise=True)
+            case "DATE_ADD" | "DATE_TRUNC" | "UTC_OFFSET":
+                by_clock = partial(_by_clock, node, self._schema.stream.local_zone)
+                return pl.map_batches(arguments, by_clock, pl.Float64, is_elementwise=True)
             case "LENGTH":
                 return first.str.len_chars().cast(pl.Float64)
             case "CONCAT":
@@ -243,7 +258,31 @@ class _Translator:
 
 def _calendar(micros: pl.Series, part: str, zone: str) -> pl.Series:
     local = to_time(pl.first()).dt.convert_time_zone(zone)
-    return micros.to_frame().select(getattr(local.dt, part.lower())().cast(pl.Float64)).to_series()
+    method = getattr(local.dt, "ordinal_day" if part == "DAY_OF_YEAR" else part.lower())
+    return micros.to_frame().select(method().cast(pl.Float64)).to_series()
+
+
+def _times(micros: pl.Series) -> pl.Series:
+    return micros.to_frame().select(to_time(pl.first())).to_series()
+
+
+def _by_clock(call: s.Call, zone: str, columns: Sequence[pl.Series]) -> pl.Series:
+    *others, micros = _of_one_length(columns)
+    times = _times(micros)
+    readings = casts.on_clock(times, zone)
+    offsets = (readings.to_physical() - times.to_physical()).cast(pl.Float64)
+    if call.function == "UTC_OFFSET":
+        return offsets
+    assert isinstance(call.arguments[0], s.Literal)
+    unit = str(call.arguments[0].value)
+    if unit in CLOCK_UNITS:
+        # This keeps to its own of two hours that read alike.
+        return readings.dt.truncate(f"1{CLOCK_UNITS[unit]}").to_physical() - offsets
+    if call.function == "DATE_TRUNC":
+        return casts.from_clock(readings.dt.truncate(f"1{CALENDAR_UNITS[unit]}"), zone)
+    counts = others[1].clip(-_MOST_STEPS[unit], _MOST_STEPS[unit]).cast(pl.Int64).cast(pl.String)
+    moved = readings.dt.offset_by(pl.lit(counts + CALENDAR_UNITS[unit]))
+    return casts.from_clock(_times(moved.to_physical()).dt.replace_time_zone(None), zone)
 
 
 def _of_one_length(columns: Sequence[pl.Series]) -> list[pl.Series]:
@@ -296,6 +335,24 @@ def _element(columns: Sequence[pl.Series]) -> pl.Series:
     is_none = ((places == 0) | (places != places.floor())).fill_null(True)
     at = places.clip(-1e9, 1e9).cast(pl.Int64) - (places > 0).cast(pl.Int64)
     return lists.list.get(at.set(is_none, 2 * 10**9), null_on_oob=True)
+
+
+def _by_parts(function: str, columns: Sequence[pl.Series]) -> pl.Series:
+    """The functions that cut a text wherever another occurs in it."""
+    named = dict(zip(("text", "mark", "third"), _of_one_length(columns), strict=False))
+    text, mark = pl.col("text"), pl.col("mark")
+    parts, third = text.str.split(mark), pl.col("third") if columns[2:] else pl.lit("")
+    if function == "SPLIT_PART":
+        at = pl.when(third >= 1).then(third.clip(1, 1e9).cast(pl.Int64) - 1).otherwise(10**9)
+        result = parts.list.get(at, null_on_oob=True)
+    elif function == "STRPOS":
+        before = pl.when(mark == "").then(0).otherwise(parts.list.first().str.len_chars())
+        result = (text.str.contains(mark, literal=True) * (before + 1)).cast(pl.Float64)
+    else:
+        joined = parts.list.join(third)
+        around = pl.when(text == "").then(third).otherwise(pl.concat_str(third, joined, third))
+        result = pl.when(mark == "").then(around).otherwise(joined)
+    return pl.DataFrame(named).select(result).to_series()
 
 
 def _substring(columns: Sequence[pl.Series]) -> pl.Series:

@@ -10,6 +10,7 @@ from patternveil.events.durations import UNIT_LENGTHS
 WORD = r"[^\W\d]\w*"
 # Never names, or PATTERN (A NOT B) would quietly be three variables.
 RESERVED = ("NOT", "AND", "OR")
+_TYPES_OF_LITERALS = ("BIGINT", "INTEGER", "DOUBLE", "REAL", "DECIMAL", "BOOLEAN", "VARCHAR")
 _TOKEN = re.compile(
     rf"""(?P<blank> \s+ | --[^\n]* | /\*.*?\*/ )
        | (?P<NUMBER> (?: [0-9]+ (?:\.[0-9]*)? | \.[0-9]+ ) (?: [eE][-+]?[0-9]+ )? )
@@ -94,6 +95,8 @@ def terminal_of(
         return piece.kind
     if "_OF_GROUP" in acceptable and [each.bare for each in ahead] == ["WITHIN", "GROUP", "("]:
         return "_OF_GROUP"
+    if "TYPE" in acceptable and piece.bare in _TYPES_OF_LITERALS and ahead[1].kind == "STRING":
+        return "TYPE"
     keyword = terminals.get(piece.text.upper(), "")
     if piece.bare in RESERVED or (keyword in acceptable and _acts_as_keyword(ahead)):
         return keyword
@@ -107,7 +110,7 @@ def _acts_as_keyword(ahead: Sequence[Piece]) -> bool:
             return ahead[1].kind == "STRING"
         case "INTERVAL":
             return ahead[1].kind in ("STRING", "NUMBER")
-        case "EXTRACT" | "PERMUTE" | "CAST" | "TRY_CAST":
+        case "EXTRACT" | "PERMUTE" | "CAST" | "TRY_CAST" | "POSITION":
             return ahead[1].bare == "("
         case "ARRAY":
             return ahead[1].bare == "["

@@ -16,7 +16,7 @@ from patternveil.events.schema import (
 from patternveil.query import syntax as s
 from patternveil.query.casts import RESULTS, is_allowed
 from patternveil.query.functions import ARITHMETIC, PICKS, SCALARS, SPREADS, advice_on_function
-from patternveil.query.literals import instant_of, regex_of
+from patternveil.query.literals import check_regex, instant_of, regex_of
 from patternveil.query.quoting import quoting_advice
 from patternveil.query.syntax import Expression, Type
 
@@ -228,6 +228,11 @@ class Typer:
                 self._as(argument, parameters[min(position, len(parameters) - 1)])
                 for position, argument in enumerate(node.arguments)
             ]
+        if node.function == "REGEXP_LIKE":
+            check_regex(arguments[1])
+        if node.function == "UTC_OFFSET" and self.schema.stream.local_zone == "UTC":
+            # Then DATE_DIFF needs no calendar, so the loop and Flink can apply it to anything.
+            return s.Arithmetic("-", arguments[0], arguments[0], type=Type.DURATION)
         return replace(node, arguments=tuple(arguments), type=result or arguments[0].type)
 
     def _measurable(self, node: Expression) -> Expression:

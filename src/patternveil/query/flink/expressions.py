@@ -16,7 +16,6 @@ from patternveil.query.flink.spelling import (
     quoted,
     text,
 )
-from patternveil.query.functions import CALENDAR
 from patternveil.query.literals import instant_of, regex_of
 from patternveil.query.pointers import CURRENT_ROW, Read
 from patternveil.query.rows import coordinates
@@ -25,6 +24,7 @@ from patternveil.query.syntax import Type
 # Some templates repeat an argument, so nesting can multiply the length.
 MAX_CHARACTERS = 20_000
 _SAME_NAME = ("ABS", "SIGN", "FLOOR", "CEIL", "EXP", "SIN", "COS", "TAN", "ATAN", "RADIANS")
+_CALENDAR = ("YEAR", "MONTH", "DAY", "WEEKDAY", "HOUR", "MINUTE", "SECOND")
 _TEMPLATES = {
     **{name: name + "({0})" for name in (*_SAME_NAME, "DEGREES", "LOWER", "UPPER")},
     **{name: f"CASE WHEN {{0}} > 0E0 THEN {name}({{0}}) END" for name in ("LN", "LOG10", "LOG2")},
@@ -157,8 +157,6 @@ class Writer:
         return [self.sql(part) for part in coordinates(location, self._schema)]
 
     def _call(self, node: s.Call) -> str:
-        if node.function == "ARRAY":
-            raise InexpressibleError("ARRAY[...] is not known to agree in Flink's patterns.")
         if node.function == "DISTANCE":
             return geography.distance(
                 *(x for end in node.arguments for x in self._coordinates(end))
@@ -182,8 +180,10 @@ class Writer:
                 return f"CASE WHEN {size} >= {number(2**52)} THEN {first} ELSE {rounded} END"
             case "SUBSTRING":
                 return f"SUBSTRING({first}, {', '.join(map(str, _constants(node, 1)))})"
-            case part if part in CALENDAR:
+            case part if part in _CALENDAR:
                 return _calendar(part, first, self._schema.stream.local_zone)
+            case name if name not in _TEMPLATES:
+                raise InexpressibleError(f"{name} is not known to agree in Flink.")
         return _TEMPLATES[node.function].format(*arguments)
 
 

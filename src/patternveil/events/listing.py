@@ -63,5 +63,9 @@ def _header(blocks: Iterator[bytes], name: str, stream: Stream) -> list[str]:
     head = head_of(b"".join(islice(blocks, 2)))
     if not "".join(head).strip():
         return []
+    return columns_of_header(head, name, stream)
+
+
+def columns_of_header(head: list[str], name: str, stream: Stream) -> list[str]:
     layout = text_layout(head, name, stream.with_tabs, stream.key_columns)
     return numbered([unguard_one(cell).strip() for cell in layout.header])

@@ -57,7 +57,7 @@ def test_a_stream_keeps_the_columns_of_its_first_input(singly):
     assert found + matcher.finish().to_dicts() == match(EVERY, ROWS).to_dicts()
 
 
-def test_a_live_run_gives_the_columns_that_are_declared_or_named():
+def test_with_no_heading_the_columns_are_those_that_are_declared_or_named():
     factory = MatcherFactory(targets_of(EVERY, extra='[attributes.n]\ntype = "number"'))
     found = factory.matcher(0).push(ROWS)
     assert found.columns == factory.matcher(0).finish().columns

@@ -34,7 +34,7 @@ LEFT_OPEN = "the input has ended, and the stream stays open in the state. --fini
 
 
 class Flow(Protocol):
-    # No rows, in the columns of its output.
+    # No rows, in the columns of its output. It has no columns while its input has yet to show them.
     blank: pl.DataFrame
     # Whether steps are sent only on ticks, so that the time their work took does not show.
     is_paced: bool
@@ -92,7 +92,7 @@ def drive(flow: Flow, context: Context, sink: Sink, accounts: Accounts | None = 
         # A header alone must not replace a file, if the ledger may yet refuse the release.
         if not job.written and accounts and accounts.may_refuse:
             step = step if step and (step.rows.height or step.ends) else None
-        elif not (is_started or job.written or step):
+        elif flow.blank.width and not (is_started or job.written or step):
             step = Step(flow.blank)
         if step:
             if accounts:

@@ -1,7 +1,7 @@
 """What to match, and how: on events as they are, or through a decoder."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
@@ -41,11 +41,18 @@ class MatcherFactory:
     def columns(self) -> tuple[str, ...]:
         return self.decoder.columns if self.decoder else self.targets.columns
 
+    @property
+    def is_open(self) -> bool:
+        """Whether a `SELECT *` has yet to be told the input's columns."""
+        return not self.decoder and any(each.query.is_open for each in self.targets.values())
+
+    def over(self, names: Sequence[str] | None) -> "MatcherFactory":
+        return replace(self, targets=self.targets.over(names))
+
     @cached_property
     def _settled(self) -> Targets:
-        """An output's columns are fixed before any event comes, so * has only the known ones."""
-        is_open = any(target.query.is_open for target in self.targets.values())
-        return self.targets.over(None) if is_open else self.targets
+        """All lanes and tasks must give the same columns, so an open * has the known ones."""
+        return self.targets.over(None) if self.is_open else self.targets
 
     @property
     def fingerprint(self) -> list[object]:

@@ -16,6 +16,7 @@ from patternveil.events.sources import Progress
 from patternveil.privacy.admission import LATE
 from patternveil.privacy.identities import END_OF_TIME
 from patternveil.privacy.snapshot import plan_fingerprint
+from patternveil.runtime.addresses import is_broker
 from patternveil.runtime.context import Context
 from patternveil.runtime.driving import LEFT_OPEN, digest_of, drive, running, send_finite
 from patternveil.runtime.endpoints import Inputs, full_name, open_sink
@@ -73,15 +74,19 @@ class MatchFlow:
         self._awaits_all = self._settings.merge and self._settings.producers is not None
         self._late: list[pl.DataFrame] = []
         job = context.job
-        self._lanes = {n: self._matcher(job.part(f"lane:{n}")) for n in job.part_names("lane:")}
         self._clocks: dict[str, int] = job.json_part("clocks")
+        if stored := job.part("columns"):
+            self._recipe = factory.over(json.loads(stored))
+        self._lanes = {n: self._matcher(job.part(f"lane:{n}")) for n in job.part_names("lane:")}
+        self._chosen: dict[str, bytes] = {}
         self._changed: set[str] = set()
         self._found: list[pl.DataFrame] = []
-        self.blank = self._matcher(None).finish()
-        if self._settings.tag and TAG in self.blank:
-            raise InputError(f"--tag adds the column {TAG!r}. Rename the measure of that name.")
-        self.blank = self._tagged(self.blank, "")
-        self._reading = Reading(factory.stream, factory.columns, context.rejects.pending)
+        self.blank = self._no_matches()
+        self._reading = Reading(factory.stream, self._recipe.columns, context.rejects.pending)
+        # A topic has no heading. A job that has begun with no stored columns has the known ones.
+        has_begun = job.written or self._clocks
+        if self._recipe.is_open and not (has_begun or any(map(is_broker, self._settings.inputs))):
+            self.blank, self._reading.choose = pl.DataFrame(), self._choose
         self._inputs = Inputs(self._reading, context, keeps_order=False)
         self.is_behind = self.is_done = False
 
@@ -107,8 +112,10 @@ class MatchFlow:
             self._finish("")
         elif inputs.is_exhausted:
             settings.note(LEFT_OPEN)
+        if ends and not self.blank.width:
+            return Step(self._no_matches(), ends=True)
         found, self._found = [each for each in self._found if each.height], []
-        if not found and not (self.is_done and self._changed):
+        if not found and not (self._chosen or (self.is_done and self._changed)):
             return None
         return Step(pl.concat([self.blank, *found], how="vertical_relaxed"), ends=ends)
 
@@ -117,10 +124,11 @@ class MatchFlow:
             f"lane:{n}": self._lanes[n].save() if n in self._lanes else None for n in self._changed
         }
         clocks = {"clocks": json.dumps(self._clocks).encode()} if lanes else {}
-        return {**self._inputs.changes(), **lanes, **clocks}
+        return {**self._inputs.changes(), **lanes, **clocks, **self._chosen}
 
     def acknowledge(self) -> None:
         self._changed.clear()
+        self._chosen.clear()
         self._inputs.acknowledge()
 
     def publish_metrics(self) -> None:
@@ -130,6 +138,17 @@ class MatchFlow:
                 producers=sum(clock < END_OF_TIME for clock in self._clocks.values()),
                 events_held=sum(getattr(each, "held_events", 0) for each in self._lanes.values()),
             )
+
+    def _no_matches(self) -> pl.DataFrame:
+        blank = self._matcher(None).finish()
+        if self._settings.tag and TAG in blank:
+            raise InputError(f"--tag adds the column {TAG!r}. Rename the measure of that name.")
+        return self._tagged(blank, "")
+
+    def _choose(self, names: list[str]) -> tuple[str, ...]:
+        self._recipe = self._recipe.over(names)
+        self.blank, self._chosen = self._no_matches(), {"columns": json.dumps(names).encode()}
+        return self._recipe.columns
 
     def _matcher(self, saved: bytes | None) -> AnyMatcher:
         lateness = None if self._awaits_all else self._settings.lateness

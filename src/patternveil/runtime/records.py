@@ -32,6 +32,7 @@ from patternveil.events.headers import (
 from patternveil.events.jsonlines import numbered_lines, objects_of, read_json_lines
 from patternveil.events.jsonvalues import shallow
 from patternveil.events.layouts import DATED, Layout, folded_names, is_filler
+from patternveil.events.listing import columns_of_event, columns_of_header
 from patternveil.events.regularity import regularity
 from patternveil.events.rownames import RowNames, row_names
 from patternveil.events.schema import LINE, fold
@@ -149,6 +150,9 @@ class LineParser:
         while block:
             first = block[: block.index(b"\n") + 1]
             if event := json_object(first):
+                if self._reading.choose:
+                    # A later object may have what this one leaves out.
+                    self._reading.offer([*columns_of_event(event), *self._reading.columns])
                 spellings = {fold(key): key for key in event}
                 keys = (n if n in event else spellings.get(fold(n), n) for n in self._reading.keys)
                 self._adopt(json.dumps(dict.fromkeys(keys, "")))
@@ -235,6 +239,8 @@ class LineParser:
     def _adopt(self, heading: str) -> None:
         self._heading, self._layout, self._row_names = heading, None, None
         if not json_object(heading.encode()):
+            if self._reading.choose:
+                self._reading.offer(columns_of_header([heading], self._name, self._stream))
             self._layout = text_layout([heading], self._name, self._stream, self._reading.columns)
 
     def _settle(self, found: RowNames) -> None:

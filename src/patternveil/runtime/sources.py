@@ -1,5 +1,6 @@
 """What all live inputs have in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,13 +17,21 @@ from patternveil.runtime.settings import now
 FLOOD = 100
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reading:
-    """What is read from each record, and where the unreadable ones go."""
+    """What is read from each record, and where the unreadable ones go.
+
+    `choose`, if it is set, is told the columns of the first heading, and gives the attributes.
+    """
 
     stream: Stream
     attributes: tuple[str, ...]
     rejects: Rejects
+    choose: Callable[[list[str]], tuple[str, ...]] | None = None
+
+    def offer(self, names: list[str]) -> None:
+        if self.choose:
+            self.attributes, self.choose = self.choose(names), None
 
     @property
     def columns(self) -> list[str]:

@@ -69,3 +69,48 @@ def test_no_plan_is_made_for_a_target_that_cannot_stream(text):
     policy = Policy.parse(text)
     with pytest.raises(InputError, match="not in order of rising time"):
         make_plan(policy, targets_of(policy.schema, t=RISE.replace("at,", "at DESC,")))
+
+
+def counted(condition, pattern="A B{2}", bound=""):
+    """How many protected values one occurrence reads."""
+    head = POLICY.partition("query =")[0]
+    policy = Policy.parse(
+        f"{head}{bound}\nquery = '''PATTERN ({pattern}) DEFINE B AS {condition} '''"
+    )
+    return max(sum(each.values()) for each in policy.patterns["p"].occurrences)
+
+
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("COUNT(DISTINCT x) = COUNT(*)", 3),
+        ("COUNT(DISTINCT B.x) < serial", 2),
+        ("CONTAINS(ARRAY_AGG(A.x), serial)", 1),
+        ("CONTAINS(ARRAY_AGG(B.serial), A.x)", 1),
+        ("ARRAY_AGG(B.serial) = ARRAY[A.x, x]", 3),
+        ("ARRAY_AGG(serial)[x] = 1", 2),
+        ("CARDINALITY(ARRAY_DISTINCT(ARRAY_AGG(x))) > 1", 3),
+        ("ARRAY_JOIN(ARRAY_AGG(x), '') LIKE '%12'", 3),
+        ("LENGTH(LISTAGG(who ORDER BY x)) > 1", 3),
+        ("STDDEV(x) > 1 OR BOOL_OR(x = 2)", 3),
+        ("x IS DISTINCT FROM PREV(x, 2)", 4),
+        ("DATE_DIFF('second', A.at, DATE_ADD('day', x, at)) > 9", 2),
+        ("REGEXP_LIKE(CAST(A.x AS VARCHAR), '[12]')", 1),
+    ],
+)
+def test_every_value_that_a_new_function_reads_is_counted(condition, expected):
+    assert counted(condition) == expected
+
+
+def test_a_list_of_any_length_needs_a_bound():
+    with pytest.raises(InputError, match="max_events"):
+        counted("CONTAINS(ARRAY_AGG(A.x), 2)", "A+ B")
+    assert counted("CONTAINS(ARRAY_AGG(A.x), 2)", "A+ B", "max_events = 5") == 5
+
+
+def test_a_pattern_with_lists_is_planned_and_audited():
+    old = "COUNT(DISTINCT x) = 2 AND MAX_BY(x, serial) > 1"
+    new = "NOT CONTAINS(ARRAY_AGG(A.x), x) AND ARRAY_AGG(x) <> ARRAY[1, 2] AND VAR_POP(x) > 1"
+    policy = Policy.parse(POLICY.replace(old, new))
+    plan = make_plan(policy, targets_of(policy.schema, t=RISE), method="uniform")
+    assert audit(policy, plan, trials=1000, seed=0).passed

@@ -203,3 +203,63 @@ def test_a_key_that_is_finer_than_the_matcher_sorts_exactly_with_a_warning(dtype
     query = f"ORDER BY t {way} MEASURES ARRAY_AGG(x) AS xs PATTERN (A+)"
     with pytest.warns(UserWarning, match="some values of 't' differ by less"):
         assert match_recognize(frame, query).rows() == [(expected,)]
+
+
+VISITS = pl.DataFrame(
+    {
+        "who": [*"aaabb"],
+        "at": [datetime(2024, 1, 1, 0, m) for m in (0, 1, 5, 0, 9)],
+        "x": [1, 2, 0, 3, 7],
+    }
+)
+AROUND = """SELECT {} FROM t MATCH_RECOGNIZE (PARTITION BY who ORDER BY at
+  MEASURES CLASSIFIER() AS role, at - FIRST(at) AS took, ARRAY_AGG(x) AS xs
+  ALL ROWS PER MATCH WITH UNMATCHED ROWS PATTERN (A B) DEFINE B AS x > A.x) AS m {};"""
+
+
+@pytest.mark.parametrize(
+    ("listed", "rest", "expected"),
+    [
+        ("COALESCE(role, '-') || who", "", {"_col0": ["Aa", "Ba", "-a", "Ab", "Bb"]}),
+        ("m.x * 2 twice, xs", "WHERE took > 5 MINUTES", {"twice": [14], "xs": [[3, 7]]}),
+        ("took / 2 AS half", "WHERE role = 'B' ORDER BY 1 DESC", {"half": [270, 30]}),
+        ("-x AS x", "ORDER BY x LIMIT 2", {"x": [-7, -3]}),
+        ("-x AS x", "ORDER BY m.x LIMIT 2", {"x": [0, -1]}),
+        ("x", "ORDER BY role DESC NULLS FIRST, at DESC LIMIT ALL", {"x": [0, 7, 2, 1, 3]}),
+        ("DISTINCT role", "ORDER BY role", {"role": ["A", "B", None]}),
+        ("role IS DISTINCT FROM 'A' AS b", "WHERE who = 'a'", {"b": [False, True, True]}),
+        ("CAST(at AS DATE) AS day", "LIMIT 1", {"day": [date(2024, 1, 1)]}),
+        ("x", "WHERE FALSE ORDER BY x + 1", {"x": []}),
+    ],
+)
+def test_a_frames_statement_goes_on_with_the_result(listed, rest, expected):
+    assert match_recognize(VISITS, AROUND.format(listed, rest)).to_dict(as_series=False) == expected
+
+
+def test_a_star_can_stand_beside_an_expression():
+    found = match_recognize(VISITS, AROUND.format("m.*, x + 1 AS y", ""))
+    assert found.drop("y").equals(match_recognize(VISITS, AROUND.format("*", "")))
+    assert found["y"].to_list() == [2, 3, 1, 4, 8]
+
+
+@pytest.mark.parametrize(
+    ("listed", "rest", "cause"),
+    [
+        ("COUNT(*)", "", "aggregates and the functions of a match are not supported"),
+        ("who", "GROUP BY who", "GROUP BY is not supported"),
+        ("who", "WHERE x > 1 UNION SELECT 1", "UNION is not supported"),
+        ("who", "WHERE x IN (SELECT 1)", "subqueries are not supported"),
+        ("who", ", u", "joins are not supported"),
+        ("who", "LIMIT 1 WHERE x > 1", "once each, in that order"),
+        ("who", "LIMIT -1", "whole number"),
+        ("who", "ORDER BY 2", "no column 2"),
+        ("who", "ORDER BY", "ends too soon"),
+        ("who", "WHERE t.x > 1", "'t' does not name the result"),
+        ("who, rol || ''", "", "line 1, column 13: 'rol' is no declared column"),
+        ("*, x + 1 AS x", "", "selected twice"),
+        ("who,", "", "ends too soon"),
+    ],
+)
+def test_what_a_frames_statement_cannot_do(listed, rest, cause):
+    with pytest.raises(InputError, match=cause):
+        match_recognize(VISITS, AROUND.format(listed, rest))

@@ -18,9 +18,10 @@ from patternveil.events.times import INSTANT, as_instants
 from patternveil.events.values import as_text
 from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery, check_query
-from patternveil.query.parser import parse_query
+from patternveil.query.outer import Outer, parse_statement, written_out
 from patternveil.query.syntax import Type
 from patternveil.query.targets import POSITION, Target, Targets
+from patternveil.query.terms import without_variables
 
 _PARTITION, _ROW = "__partition", "__row"
 
@@ -31,6 +32,7 @@ def match_recognize(
     """Run a MATCH_RECOGNIZE query on a frame, which stands for the table after FROM.
 
     The result has the selected columns, by partition and then in the order of the matches.
+    A statement can also compute columns, and have DISTINCT, WHERE, ORDER BY and LIMIT.
 
     Args:
         frame: A Polars, pandas or Arrow frame of any row order. Its columns keep their types.
@@ -47,13 +49,62 @@ def match_recognize(
         )
     check_limit("max_partial_matches", max_partial_matches)
     table = as_table(frame)
-    checked = _checked(parse_query(query), table)
+    syntax, outer = parse_statement(query)
+    checked = _checked(syntax, table)
+    result = _recognized(checked, table, max_partial_matches)
+    return _finished(result, checked, outer) if outer else result
+
+
+def _finished(result: pl.DataFrame, inner: CheckedQuery, outer: Outer) -> pl.DataFrame:
+    """The outer expressions are those of a second query, whose matches are single rows."""
+    items, keys = written_out(outer, result.columns)
+    in_seconds = {
+        fold(each.name) for each in inner.syntax.measures if each.expression.type is Type.DURATION
+    }
+
+    def of_result(node: s.Expression) -> s.Expression:
+        if isinstance(node, s.Column) and fold(node.name) in in_seconds:
+            duration = s.Arithmetic("*", without_variables(node), s.Interval(1_000_000))
+            return replace(duration, line=node.line, column=node.column)
+        return s.map_children(without_variables(node), of_result)
+
+    wanted = [*(each.expression for each in items), *keys]
+    names = [f"#{n}" for n in range(len(wanted))]
+    # A plain column is carried, and so keeps its type whatever that is.
+    pairs = [
+        (name, each, isinstance(each, s.Column)) for name, each in zip(names, wanted, strict=True)
+    ]
+    query = s.Query(
+        s.Variable("ROW"),
+        (s.Definition("ROW", of_result(outer.where)),) if outer.where else (),
+        tuple(s.Measure(name, of_result(each)) for name, each, is_plain in pairs if not is_plain),
+        rows=s.Rows.ALL,
+    ).under_select(
+        tuple(
+            s.Measure(name, without_variables(each) if is_plain else s.Column(name))
+            for name, each, is_plain in pairs
+        )
+    )
+    rows = _recognized(_checked(query, result), result, MAX_PARTIAL_MATCHES)
+    if keys:
+        rows = rows.sort(
+            names[len(items) :],
+            descending=[key.descending for key in outer.order_by],
+            nulls_last=[not key.nulls_first for key in outer.order_by],
+            maintain_order=True,
+        )
+    rows = pl.DataFrame({each.name: rows[name] for each, name in zip(items, names, strict=False)})
+    rows = rows.unique(keep="first", maintain_order=True) if outer.distinct else rows
+    return rows if outer.limit is None else rows[: outer.limit]
+
+
+def _recognized(checked: CheckedQuery, table: pl.DataFrame, most: int) -> pl.DataFrame:
     assert checked.syntax.select is not None
     if not (select := {each.name: each.expression for each in checked.syntax.select}):
         raise checked.syntax.error("the result would have no column. Add MEASURES.")
     measures = {n: each for n, each in select.items() if not isinstance(each, s.Carried)}
     table = _with_fine_order(table, checked)
-    found = _found(checked, table, list(measures.values()), max_partial_matches)
+    found = _found(checked, table, list(measures.values()), most)
     columns = {
         name: _as_the_frame_has_it(
             found[f"__{number}"], each, table.schema, checked.schema.stream.timezone
@@ -109,7 +160,7 @@ def _with_fine_order(table: pl.DataFrame, query: CheckedQuery) -> pl.DataFrame:
         warnings.warn(
             f"some values of {name!r} differ by less than a microsecond, or only after 15 digits. "
             "Conditions and aggregates take them as equal. To tell them apart, use their rank.",
-            stacklevel=3,
+            stacklevel=4,
         )
     last = query.syntax.order_by[-1] if query.syntax.order_by else None
     if last and last.name in coarse:

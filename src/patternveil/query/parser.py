@@ -57,12 +57,12 @@ _DESCRIPTIONS = {
 
 
 def parse_query(text: str) -> Query:
-    statement = statement_of(_pieces(text))
-    return statement.around(cast(Query, _parse(statement.body, "query")))
+    statement = statement_of(pieces_of(text))
+    return statement.around(cast(Query, parse_pieces(statement.body, "query")))
 
 
 def parse_expression(text: str) -> Expression:
-    return cast(Expression, _parse(_pieces(text), "expression"))
+    return cast(Expression, parse_pieces(pieces_of(text), "expression"))
 
 
 @cache
@@ -84,13 +84,13 @@ def _built(grammar: str, **options: Any) -> Lark:
     return lark
 
 
-def _pieces(text: str) -> list[Piece]:
+def pieces_of(text: str) -> list[Piece]:
     if len(text) > MAX_CHARACTERS:
         raise QueryError(f"a query has at most {MAX_CHARACTERS:,} characters. Shorten it.", 1, 1)
     return cut(text)
 
 
-def _parse(pieces: Sequence[Piece], start: str) -> Node:
+def parse_pieces(pieces: Sequence[Piece], start: str) -> Node:
     lark, terminals = _grammar()
     parser = lark.parse_interactive("", start)
     tree: Any = None

@@ -1,7 +1,8 @@
-"""The SELECT around a pasted MATCH_RECOGNIZE. Whatever more it does is refused by name."""
+"""The SELECT around a pasted MATCH_RECOGNIZE. In a target, whatever more it does is refused."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from patternveil.errors import QueryError
 from patternveil.events.schema import fold
@@ -11,16 +12,16 @@ from patternveil.query.tokens import Piece
 SUBQUERIES = "subqueries are not supported. Prepare the rows first, and match on the result."
 _JOINS = "joins are not supported. Join the tables first, and match on the result."
 _ONLY_NAMES = (
-    "expressions are not supported in SELECT, which takes * or column names. Compute them in "
-    "MEASURES."
+    "expressions are not supported in a target's SELECT, which takes * or column names. Compute "
+    "them in MEASURES."
 )
 _JOINING = (",", "JOIN", "INNER", "LEFT", "RIGHT", "FULL", "CROSS", "NATURAL")
-_CLAUSES = {
+CLAUSES = {
     **{word: word for word in ("WHERE", "HAVING", "QUALIFY", "WINDOW", "LIMIT", "OFFSET")},
     **{word: word for word in ("FETCH", "UNION", "INTERSECT", "EXCEPT", "TABLESAMPLE")},
     **{word: f"{word} BY" for word in ("GROUP", "ORDER")},
 }
-_NO_ALIASES = {*_JOINING, *_CLAUSES, "MATCH_RECOGNIZE", "FROM"}
+_NO_ALIASES = {*_JOINING, *CLAUSES, "MATCH_RECOGNIZE", "FROM"}
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,25 @@ class Statement:
         return query if self.select is None else query.under_select(self.select)
 
 
+class Frame(NamedTuple):
+    """What stands around MATCH_RECOGNIZE. Each list ends in the piece that follows it."""
+
+    listed: Sequence[Piece]
+    body: list[Piece]
+    alias: Piece | None
+    rest: Sequence[Piece]
+
+
+def frame_of(pieces: Sequence[Piece]) -> Frame:
+    return _Reader(_without_semicolon(pieces)).frame()
+
+
+def _without_semicolon(pieces: Sequence[Piece]) -> Sequence[Piece]:
+    return [*pieces[:-2], pieces[-1]] if pieces[1:] and pieces[-2].bare == ";" else pieces
+
+
 def statement_of(pieces: Sequence[Piece]) -> Statement:
-    if pieces[1:] and pieces[-2].bare == ";":
-        pieces = [*pieces[:-2], pieces[-1]]
+    pieces = _without_semicolon(pieces)
     first = pieces[0]
     if first.bare == "WITH" and pieces[1].kind != "NUMBER" and pieces[1].bare != "INTERVAL":
         raise first.error(f"WITH names a subquery, and {SUBQUERIES}")
@@ -49,16 +66,24 @@ class _Reader:
 
     def statement(self) -> Statement:
         # What stands after FROM is judged first, as mending the list would not help with that.
-        self._at = next(self._outermost("FROM"), 0) + 1
-        if self._at == 1:
-            raise self._pieces[0].error("write SELECT ... FROM table MATCH_RECOGNIZE (...).")
-        self._table()
-        body = self._clause()
-        alias = self._alias()
-        if self._next.kind != "$END":
-            raise self._refusal("the end")
+        _, body, alias, rest = self.frame()
+        if rest[1:]:
+            raise refusal(rest[0], "the end")
         self._at = 1
         return Statement(body, self._list(alias))
+
+    def frame(self) -> Frame:
+        before = (at for at in self._outermost("FROM") if not self._is_distinct_from(at))
+        self._at = table = next(before, 0) + 1
+        if table == 1:
+            raise self._pieces[0].error("write SELECT ... FROM table MATCH_RECOGNIZE (...).")
+        self._table()
+        body, alias = self._clause(), self._alias()
+        return Frame(self._pieces[1:table], body, alias, self._pieces[self._at :])
+
+    def _is_distinct_from(self, at: int) -> bool:
+        words = [each.bare for each in self._pieces[max(at - 2, 0) : at]]
+        return words in (["IS", "DISTINCT"], ["NOT", "DISTINCT"])
 
     @property
     def _next(self) -> Piece:
@@ -97,24 +122,11 @@ class _Reader:
     def _clause(self) -> list[Piece]:
         start = self._at
         if not self._takes("MATCH_RECOGNIZE"):
-            raise self._refusal("MATCH_RECOGNIZE")
+            raise refusal(self._next, "MATCH_RECOGNIZE")
         # With a bracket amiss, the grammar says where.
         end = next(self._outermost(")"), len(self._pieces) - 2)
         self._at = end + 1
         return [*self._pieces[start : end + 1], self._pieces[-1]]
-
-    def _refusal(self, wanted: str) -> QueryError:
-        piece = self._next
-        if piece.bare in _JOINING:
-            return piece.error(_JOINS)
-        if piece.bare in _CLAUSES:
-            return piece.error(
-                f"{_CLAUSES[piece.bare]} is not supported outside MATCH_RECOGNIZE. Remove it, and "
-                "do that to the result."
-            )
-        if piece.bare == ";":
-            return piece.error("a query is one statement. Remove what follows the ';'.")
-        return piece.error(f"expected {wanted} here.")
 
     def _list(self, alias: Piece | None) -> tuple[s.Measure, ...]:
         if self._next.bare == "DISTINCT" and self._pieces[2].bare not in (",", "FROM", "AS"):
@@ -141,10 +153,26 @@ class _Reader:
 
     def _qualifier(self, alias: Piece | None) -> None:
         if self._pieces[self._at + 1].bare == ".":
-            name = self._name("a column")
-            if not alias or fold(alias.text) != fold(name.text):
-                raise name.error(
-                    f"{name.text!r} does not name the result. Write MATCH_RECOGNIZE (...) AS "
-                    f"{name.text}, or the column alone."
-                )
+            check_qualifier(self._name("a column"), alias)
             self._at += 1
+
+
+def check_qualifier(name: Piece, alias: Piece | None) -> None:
+    if not alias or fold(alias.text) != fold(name.text):
+        raise name.error(
+            f"{name.text!r} does not name the result. Write MATCH_RECOGNIZE (...) AS "
+            f"{name.text}, or the column alone."
+        )
+
+
+def refusal(piece: Piece, wanted: str) -> QueryError:
+    if piece.bare in _JOINING:
+        return piece.error(_JOINS)
+    if piece.bare in CLAUSES:
+        return piece.error(
+            f"{CLAUSES[piece.bare]} is not supported here, outside MATCH_RECOGNIZE. Remove it, "
+            "and do that to the result."
+        )
+    if piece.bare == ";":
+        return piece.error("a query is one statement. Remove what follows the ';'.")
+    return piece.error(f"expected {wanted} here.")

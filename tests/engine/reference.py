@@ -71,6 +71,7 @@ class Match:
 
     `reads` are the (row, column) pairs read by the conditions that the match rests on, those of a
     NOT included, and by its measures. Both sides of AND, OR and CASE count as read.
+    `ruled_out` are those of them that only a NOT read, on a row of its own gap.
     """
 
     subject: str
@@ -79,6 +80,7 @@ class Match:
     start: int
     end: int
     reads: set[tuple[int, str]] = field(default_factory=set)
+    ruled_out: set[tuple[int, str]] = field(default_factory=set)
 
 
 class Step(NamedTuple):
@@ -263,7 +265,10 @@ class Partition:
         by_time = self.syntax.within_micros is not None
         if watched is not None and by_time and len(watched) != self.syntax.within_events:
             end = start + self.syntax.within_micros * (1 if self.query.follows_time else -1)
-        reads = {read for step in watched or path for read in step.reads}
+        reads, tested = set(), set()
+        for index, step in zip(self.indices[self.start :], watched or path, strict=False):
+            for read in step.reads:
+                (tested if not step.label and read[0] == index else reads).add(read)
         if not path:
             shown = [] if mode is s.Rows.ALL_OMIT_EMPTY else [-1]
         elif mode is s.Rows.ONE:
@@ -275,7 +280,9 @@ class Partition:
             measures = {each.name: scope.measure(each.expression) for each in self.syntax.measures}
             self.write(start, end, self.start + max(offset, 0), measures)
         rows = self.indices[self.start : self.start + len(path)]
-        self.matches.append(Match(self.name, rows, labels, start, end, reads))
+        self.matches.append(
+            Match(self.name, rows, labels, start, end, reads | tested, tested - reads)
+        )
 
     def selected(self, item, row, measures):
         if isinstance(item.expression, s.Carried):

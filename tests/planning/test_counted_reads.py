@@ -7,6 +7,7 @@ import pytest
 from patternveil import InputError, Policy
 from patternveil.query.checks import check_query
 from patternveil.query.parser import parse_query
+from patternveil.query.readings import possible_values
 from patternveil.query.syntax import Absence, walk
 from tests.engine import reference
 from tests.engine.generating import random_query, random_stream
@@ -53,12 +54,22 @@ def assert_passed_over(policy, match, index):
     assert index not in [row for row, label in zip(match.rows, match.labels, strict=True) if label]
 
 
+def can_be_negated(policy, kind):
+    query = policy.patterns["p"].query
+    negated = (node.variable.name for node in walk(query.syntax) if isinstance(node, Absence))
+    categories = policy.declarations.public_categories
+    return any(kind in possible_values(query, each, categories)["kind"] for each in negated)
+
+
 def real_cost(policy, match, rows, budgets):
     """What changing every protected cell that the match read would spend."""
     presence, costs = policy.declarations.presence, {}
     for index, column in match.reads:
         row = rows[index]
         if presence and row["kind"] in presence.hidden_kinds:
+            # A NOT is as true with an event of another kind as without it.
+            if (index, column) in match.ruled_out and not can_be_negated(policy, row["kind"]):
+                continue
             for channel in (c for c in budgets if column == "kind" and c.kind == row["kind"]):
                 if any(channel in each for each in policy.patterns["p"].occurrences):
                     costs[channel, row["time"] // (2 * SECOND)] = budgets[channel]

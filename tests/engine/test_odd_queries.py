@@ -19,19 +19,28 @@ OPERANDS = [
     *("POINT(x, A.x)", "(x > A.x)", "MAX(u)", "COALESCE(NULL, NULL)"),
 ]
 MIXES = 6
+OF_OWN_SHAPE = {
+    "SPLIT_PART": "SPLIT_PART({0}, {0}, {1})",
+    "DATE_ADD": "DATE_ADD('month', {0}, {1})",
+    "DATE_TRUNC": "DATE_TRUNC('week', {0})",
+    "ARRAY": "(ARRAY_AGG({0}) = ARRAY[{1}, NULL])",
+    "CONTAINS": "CONTAINS(ARRAY_AGG({0}), {1})",
+    "ELEMENT_AT": "ARRAY_AGG({0})[{1}]",
+}
 FORMS = [
     *(
         f"{name}({{0}})"
         for name in (*AGGREGATES, *NAVIGATIONS, "ABS", "HOUR", "LENGTH", "-", "NOT ")
     ),
     *(
-        f"{name}({{0}}, {{1}})"
+        OF_OWN_SHAPE.get(name, f"{name}({{0}}, {{1}})")
         for name, each in SCALARS.items()
         if each.most > 1 and name != "POINT"
     ),
     *(f"({{0}} {symbol} {{1}})" for symbol in ("+", "-", "*", "/", "%", "=", "<", "AND", "OR")),
     *("ARRAY_AGG({0} ORDER BY {1})", "LISTAGG({0})", "MAX_BY({0}, {1})", "ANY_VALUE({0})"),
-    *("(COUNT(DISTINCT {0}) > 1)", "CONCAT_WS({0}, ARRAY_AGG({1}))"),
+    *("DATE_DIFF('day', {0}, {1})", "({0} IS DISTINCT FROM {1})", "STDDEV({0})", "BOOL_OR({0})"),
+    *("(COUNT(DISTINCT {0}) > {1})", "CONCAT_WS({0}, ARRAY_AGG({1}))"),
     *(f"CAST({{0}} AS {to})" for to in ("VARCHAR(3)", "INT", "DECIMAL(3, 1)", "BOOLEAN", "DATE")),
     *("({0} IN ({1}, NULL))", "({0} BETWEEN {1} AND {0})", "IF(on, {0}, {1})", "({0} LIKE '%')"),
 ]
@@ -42,7 +51,11 @@ def accepted(form):
     Random(form).shuffle(pairs)
     for pair in pairs:
         value = form.format(*pair)
-        test = "TRUE" if "AGG(" in form else f"({value}) IS NULL OR TRUE"
+        test = (
+            "TRUE"
+            if form.startswith(("ARRAY_AGG({0} ", "CONCAT_WS({0}, ARR"))
+            else f"({value}) IS NULL OR TRUE"
+        )
         query = f"MEASURES {value} AS m PATTERN (A B) DEFINE B AS {test}"
         with suppress(InputError):
             yield targets_of(query, extra=DECLARED)

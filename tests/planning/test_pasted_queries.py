@@ -114,3 +114,11 @@ def test_a_pattern_with_lists_is_planned_and_audited():
     policy = Policy.parse(POLICY.replace(old, new))
     plan = make_plan(policy, targets_of(policy.schema, t=RISE), method="uniform")
     assert audit(policy, plan, trials=1000, seed=0).passed
+
+
+@pytest.mark.filterwarnings("ignore:the exact target")
+def test_answers_can_ask_about_lists():
+    policy = Policy.parse(ANSWERS)
+    rise = RISE.replace("x = 3", "ARRAY_JOIN(ARRAY_AGG(x), '>') LIKE '0>_'")
+    plan = make_plan(policy, targets_of(policy.schema, t=rise))
+    assert Protector(plan, KEY).protect(RAW)["subject"].to_list() == ["a"]

@@ -71,3 +71,13 @@ def test_a_stream_that_began_with_the_known_columns_keeps_them(cli, monkeypatch)
     cli(f"{LIVE} --finish")
     found = Path("out.csv").read_text().splitlines()
     assert [line.split("Z,")[-1] for line in found] == [f"{COLUMNS},x", "A,1.0", "B,2.0"]
+
+
+def test_a_file_with_no_header_gives_its_declared_columns(cli):
+    layout = 'time = "time", columns = ["note", "time", "id", "x"]'
+    Path("every.toml").write_text(TARGETS.replace('time = "time"', layout))
+    assert [line.split("Z,")[-1] for line in line_by_line(cli, ROWS).splitlines()] == [
+        f"{COLUMNS},note,x",
+        'A,"a,b",1.0',
+        "B,007,2.0",
+    ]

@@ -8,6 +8,7 @@ import pytest
 
 from patternveil import InputError, Matcher, match_files, write_frames
 from patternveil.engine import gathering
+from patternveil.engine.loop.compiling import Switch, switch
 from tests.engine.helpers import events, match, spans, targets_of
 
 ROWS = events("abab", x=[3.0, None, 7.0, 7.0], u=[None, 20, 30, 20], note=["p", "q", None, "=r"])
@@ -115,6 +116,15 @@ def test_a_list_of_constants_keeps_the_search_linear():
     query = """MEASURES ARRAY_AGG(CLASSIFIER()) AS m PATTERN (^ (A | B | C)* X)
                DEFINE X AS ARRAY_AGG(CLASSIFIER()) = ARRAY['C', 'A', 'B', 'X']"""
     assert match(query, events("a" * 5000))["m"].to_list() == [[*"CABX"]]
+
+
+@pytest.mark.parametrize(("rows", "loads"), [(100, False), (1000, True)])
+def test_long_scans_are_left_to_machine_code(monkeypatch, rows, loads):
+    for name, fresh in vars(Switch()).items():
+        monkeypatch.setattr(switch, name, fresh)
+    query = "PATTERN (A+) DEFINE A AS COUNT(DISTINCT x) = COUNT(*)"
+    assert spans(match(query, events("a" * rows, x=range(rows)))) == [(0, rows - 1)]
+    assert switch.is_on == loads
 
 
 def test_a_stream_keeps_the_lists_of_its_partial_matches():

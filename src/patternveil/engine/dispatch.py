@@ -20,6 +20,8 @@ _FIRST_MEMO_ENTRIES = 1 << 10
 _MEMO_CELLS = 1 << 22
 _MOST_ENTRIES_PER_PLACE = 4
 _FIRST_OUTPUT_ROWS = 1 << 20
+# Plain Python scans fewer in the time of a step, but most attempts are short.
+_ROWS_SCANNED_IN_A_STEP = 50
 _NO_RANKS = np.zeros(0)
 _WAITING = Status.WAITING.value
 
@@ -54,9 +56,19 @@ def _search(
     program: Program, store: Store, active: Integers, start: int, watermark: int, closed: bool
 ) -> Outcome:
     rows = min(int(store.held(active[start:]).sum()), _FIRST_OUTPUT_ROWS)
+    if program.scans and not switch.is_on:
+        switch.count(_work_of_scans(program, store.partitions[active[start:]]))
     work = _new_work(program, store, rows + 1)
     work.counters[at.AT] = start
     return _carry_on(program, store, work, active, watermark, closed, Status.PAUSED)
+
+
+def _work_of_scans(program: Program, partitions: Integers) -> int:
+    """An attempt cannot pause on its way forward, though each step may go over all its rows."""
+    counts, starts = partitions[:, at.COUNT], partitions[:, at.START]
+    new = counts - np.maximum(partitions[:, at.CURSOR], starts)
+    longest = np.minimum(counts - starts, program.settings.within_events)
+    return int((new * longest).sum()) // _ROWS_SCANNED_IN_A_STEP
 
 
 def _ranks(program: Program, store: Store) -> at.Floats:

@@ -91,9 +91,8 @@ class Program:
         self.bank_size = measuring.registers
         self.stack_size = 2 + max(map(len, routines))
         ordering = (Op.LESS, Op.GREATER, Op.LEAST, Op.GREATEST, Op.ACCUMULATE)
-        self.spells_text = any(
-            each.op == Op.SCAN and each.first >= Scan.LENGTH for code in routines for each in code
-        )
+        self.scans = {each.first for code in routines for each in code if each.op == Op.SCAN}
+        self.spells_text = bool(self.scans & {Scan.LENGTH, Scan.ORDER, Scan.LIKE})
         self.orders_text = self.spells_text or any(
             each.second for code in routines for each in code if each.op in ordering
         )

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ValidationError
 from patternveil.consumer.service import protocol
 from patternveil.documents import StrPath
 from patternveil.errors import InputError
-from patternveil.events.writing import ISO_8601
+from patternveil.events.spelling import ISO_8601
 from patternveil.extras import needing_extra
 from patternveil.privacy.plan import Plan
 
@@ -109,7 +109,7 @@ class Consumer:
         try:
             if status == 200:
                 return answer.model_validate_json(body)
-            reason = protocol.Refusal.model_validate_json(body).detail[:300]
+            reason = protocol.Refusal.model_validate_json(body).detail[:300].removesuffix(".")
         except ValidationError:
             reason = "not an answer of a Patternveil service"
         raise InputError(f"{self._url}: the consumer answered {status}: {reason!r}.")

@@ -24,7 +24,7 @@ from patternveil.engine.loop.layout import (
     Scan,
     View,
 )
-from patternveil.events.areas import EARTH_RADIUS_METRES
+from patternveil.events.globe import EARTH_RADIUS_METRES
 
 FALSE, TRUE, UNDECIDED = 0, 1, -1
 

@@ -10,6 +10,7 @@ from patternveil.events.durations import UNIT_LENGTHS
 WORD = r"[^\W\d]\w*"
 # Never names, or PATTERN (A NOT B) would quietly be three variables.
 RESERVED = ("NOT", "AND", "OR")
+_TYPES_OF_LITERALS = ("BIGINT", "INTEGER", "DOUBLE", "REAL", "DECIMAL", "BOOLEAN", "VARCHAR")
 _TOKEN = re.compile(
     rf"""(?P<blank> \s+ | --[^\n]* | /\*.*?\*/ )
        | (?P<NUMBER> (?: [0-9]+ (?:\.[0-9]*)? | \.[0-9]+ ) (?: [eE][-+]?[0-9]+ )? )
@@ -17,7 +18,7 @@ _TOKEN = re.compile(
        | (?P<STRING> '(?:[^']|'')*+' )
        | (?P<NAME> "(?:[^"]|"")*+" | `(?:[^`]|``)*+` )
        | (?P<symbol> -> | \{{- | -\}} | <> | != | <= | >= | \|\|
-                   | /(?!\*) | [-+*%=<>(){{}},.|?^$;] )
+                   | /(?!\*) | [-+*%=<>(){{}}\[\],.|?^$;] )
     """,
     re.VERBOSE | re.DOTALL,
 )
@@ -30,7 +31,6 @@ _STRAY = {
     "&": "'&' is no operator. Write AND.",
     "!": "'!' is no operator. Write NOT.",
     ":": "':' is no operator. To change a type, write CAST(value AS type).",
-    "[": "ARRAY[...] and subscripts are not supported. Use LISTAGG, or FIRST and LAST.",
     "#": "a comment starts with --, not with #.",
     **dict.fromkeys(
         "\u2018\u2019\u201c\u201d", "this is a curly quote. Put text in plain ' quotes."
@@ -95,6 +95,8 @@ def terminal_of(
         return piece.kind
     if "_OF_GROUP" in acceptable and [each.bare for each in ahead] == ["WITHIN", "GROUP", "("]:
         return "_OF_GROUP"
+    if "TYPE" in acceptable and piece.bare in _TYPES_OF_LITERALS and ahead[1].kind == "STRING":
+        return "TYPE"
     keyword = terminals.get(piece.text.upper(), "")
     if piece.bare in RESERVED or (keyword in acceptable and _acts_as_keyword(ahead)):
         return keyword
@@ -108,8 +110,10 @@ def _acts_as_keyword(ahead: Sequence[Piece]) -> bool:
             return ahead[1].kind == "STRING"
         case "INTERVAL":
             return ahead[1].kind in ("STRING", "NUMBER")
-        case "EXTRACT" | "PERMUTE" | "CAST" | "TRY_CAST":
+        case "EXTRACT" | "PERMUTE" | "CAST" | "TRY_CAST" | "POSITION":
             return ahead[1].bare == "("
+        case "ARRAY":
+            return ahead[1].bare == "["
         case "RUNNING" | "FINAL":
             is_call = ahead[1].kind == "word" and ahead[2].bare == "("
             return is_call and ahead[1].bare not in {*_ONLY_AFTER_A_VALUE, "PATTERN", "THEN"}

@@ -1,11 +1,13 @@
 """Writing files so that they appear whole or not at all, last, and stay private."""
 
+import io
 import os
 import secrets
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -91,6 +93,13 @@ def _with_folder(path: StrPath) -> Path:
 def _sync(file: BinaryIO) -> None:
     file.flush()
     os.fsync(file.fileno())
+
+
+def standard_output() -> AbstractContextManager[BinaryIO]:
+    """With a buffer even under PYTHONUNBUFFERED, as a write without one may stop short unseen."""
+    if isinstance(sys.stdout.buffer, io.FileIO):
+        return open(sys.stdout.fileno(), "wb", closefd=False)
+    return nullcontext(sys.stdout.buffer)
 
 
 def start_storing(file: BinaryIO, start: int) -> None:

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import polars as pl
@@ -177,3 +178,38 @@ def test_an_unmet_requirement_ends_with_status_1_and_a_plan_within_budget(folder
 def test_bad_input_ends_with_status_2_and_writes_nothing(folder, command, message):
     assert message in patternveil(*command.split(), cwd=folder, status=2).stderr
     assert not list(folder.glob("*new.csv*"))
+
+
+def with_room_for(size, command, folder, is_buffered):
+    """The exit status and the errors, if standard output is a file that can grow only so far."""
+    resource = pytest.importorskip("resource")
+    with tempfile.TemporaryFile() as output:
+        # Far in, so that the limit leaves room for any other file.
+        output.seek(1 << 26)
+        done = subprocess.run(
+            [sys.executable, *command],
+            stdout=output,
+            stderr=subprocess.PIPE,
+            text=True,
+            cwd=folder,
+            env=os.environ | {"PYTHONUNBUFFERED": "" if is_buffered else "1"},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, [(1 << 26) + size] * 2),
+        )
+    return done.returncode, done.stderr
+
+
+def test_a_document_that_is_cut_short_is_an_error_without_a_buffer(folder):
+    command = ["-m", "patternveil", "plan", "policy.toml", "-o", "-"]
+    status, errors = with_room_for(100, command, folder, is_buffered=False)
+    assert (status, errors.splitlines()[-1]) == (2, "error: File too large.")
+
+
+def test_matches_that_are_cut_short_are_an_error_without_a_buffer(tmp_path):
+    (tmp_path / "targets.toml").write_text(
+        'stream = {subject = "id", time = "time"}\ntarget.any.query = "PATTERN (A)"'
+    )
+    rows = f"s,2024-01-01 00:00:00,{'x' * 500}\n" * 9000
+    (tmp_path / "large.csv").write_text(f"id,time,unused\n{rows}")
+    command = ["-m", "patternveil", "match", "targets.toml", "large.csv", "-o", "-"]
+    failure = with_room_for(1000, command, tmp_path, is_buffered=False)
+    assert failure == (2, "error: File too large.\n")

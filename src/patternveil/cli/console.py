@@ -36,11 +36,12 @@ def warn(text: str) -> None:
 
 def write_document(output: str, text: str) -> None:
     """To a file, or for - to standard output, in UTF-8. `say` may respell text, and this never."""
-    if output == "-":
-        sys.stdout.buffer.write(text.encode())
-    else:
-        from patternveil.files import write_text
+    from patternveil.files import standard_output, write_text
 
+    if output == "-":
+        with standard_output() as file:
+            file.write(text.encode())
+    else:
         write_text(output, text)
 
 

@@ -1,10 +1,9 @@
 """Writing frames as CSV, JSON Lines, Parquet or XES."""
 
 import os
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,7 +17,7 @@ from patternveil.events.sources import STANDARD_STREAM
 from patternveil.events.spelling import ISO_8601, spelt_if_repeated, spelt_times
 from patternveil.events.threads import mapped_ahead
 from patternveil.events.xes import write_xes
-from patternveil.files import atomic_file, start_storing, unseen_file
+from patternveil.files import atomic_file, standard_output, start_storing, unseen_file
 
 BATCH_ROWS = 250_000
 # Fewer, so that the last are soon written.
@@ -52,7 +51,7 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
 
 def write_frames_by(as_csv: CsvWriter, frames: Iterable[pl.DataFrame], path: StrPath) -> int:
     is_standard = os.fspath(path) == STANDARD_STREAM
-    output = nullcontext(sys.stdout.buffer) if is_standard else atomic_file(path)
+    output = standard_output() if is_standard else atomic_file(path)
     return _write(as_csv, frames, path, output)
 
 

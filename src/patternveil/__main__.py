@@ -17,29 +17,39 @@ def launch() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     # Looking for Pydantic's plugins is slow, and they would be shown every policy.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    has_succeeded = False
+    status: int | None = None
 
     # Registered before the libraries load, so it runs after their own clean-up.
     @atexit.register
     def leave_without_freeing() -> None:
-        # If output cannot be flushed, Python's own way out reports that.
-        with suppress(OSError, AttributeError):
-            if has_succeeded:
-                logging.shutdown()
-                sys.stdout.flush()
+        if status is not None:
+            logging.shutdown()
+            with suppress(OSError, AttributeError):
                 sys.stderr.flush()
-                os._exit(0)
+            os._exit(status)
 
     from patternveil.cli import main
 
     try:
         main()
     except SystemExit as end:
-        has_succeeded = not end.code
+        if not end.code:
+            status = _flush_output()
         raise
     finally:
         # Python would search all objects for garbage several times on its way out.
         gc.freeze()
+
+
+def _flush_output() -> int:
+    """Gives the exit status. A flush that fails may drop its text, so a second would not tell."""
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError as error:
+        print(f"error: {error.strerror or error}.", file=sys.stderr)
+        return 2
+    return 0
 
 
 if __name__ == "__main__":

@@ -213,3 +213,15 @@ def test_matches_that_are_cut_short_are_an_error_without_a_buffer(tmp_path):
     command = ["-m", "patternveil", "match", "targets.toml", "large.csv", "-o", "-"]
     failure = with_room_for(1000, command, tmp_path, is_buffered=False)
     assert failure == (2, "error: File too large.\n")
+
+
+@pytest.mark.parametrize("length", [10, 5000])
+def test_text_that_cannot_be_flushed_at_the_end_is_an_error(length, tmp_path):
+    script = f"""
+import sys
+from patternveil import __main__, cli
+cli.main = lambda: sys.exit(print("x" * {length}))
+__main__.launch()
+"""
+    failure = with_room_for(0, ["-c", script], tmp_path, is_buffered=True)
+    assert failure == (2, "error: File too large.\n")

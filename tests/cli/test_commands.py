@@ -225,3 +225,26 @@ __main__.launch()
 """
     failure = with_room_for(0, ["-c", script], tmp_path, is_buffered=True)
     assert failure == (2, "error: File too large.\n")
+
+
+def test_a_sigterm_is_not_lost_while_the_import_lock_is_held():
+    script = """
+import _imp, signal, sys, time
+from patternveil import cli
+
+def acquire_and_be_signalled(acquire=_imp.acquire_lock):
+    acquire()
+    if (frame := sys._getframe(1)).f_code.co_name == "cb":
+        _imp.acquire_lock = acquire
+        signal.getsignal(signal.SIGTERM)(signal.SIGTERM, frame)
+
+def command(prog_name):
+    _imp.acquire_lock = acquire_and_be_signalled
+    import colorsys
+    time.sleep(5)
+
+cli._only_the_named_command = lambda: command
+cli.main()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "")

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from copy import copy
 from importlib import import_module
+from threading import Timer
+from types import FrameType
 from typing import Annotated
 
 import typer
@@ -68,11 +70,20 @@ def _only_the_named_command() -> typer.Typer:
     return narrowed
 
 
+def _leave(number: int, frame: FrameType | None) -> None:
+    """Leaving by an exception removes drafts, and temporary files that hold raw events."""
+    if frame is None or frame.f_code.co_filename != "<frozen importlib._bootstrap>":
+        sys.exit(128 + number)
+    # Here the exception could be lost, and leave the import lock held against all other threads.
+    again = Timer(0.01, os.kill, (os.getpid(), number))
+    again.daemon = True
+    again.start()
+
+
 def main() -> None:
     show_progress_notes()
     logging.getLogger("patternveil").addFilter(_once_each())
-    # Leaving by an exception removes drafts, and temporary files that hold raw events.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    signal.signal(signal.SIGTERM, _leave)
     warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
     try:
         _only_the_named_command()(prog_name="patternveil")

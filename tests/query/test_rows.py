@@ -160,6 +160,15 @@ def test_functions_of_trino(text, expected):
     assert parse_expression(format_expression(parsed)) == parsed
 
 
+@pytest.mark.parametrize(("mark", "added"), [("a", 249), ("", 250)])
+def test_no_value_makes_replace_use_up_the_memory(mark, added):
+    rows = pl.DataFrame({"s": ["a" * 399, "a" * 402]})
+    grown = f"REPLACE(s, '{mark}', '{'a' * 250}')"
+    length = 399 + added * (399 + (not mark))
+    assert truths(f"LENGTH({grown}) = {length}", rows) == [T, N]
+    assert truths(f"REPLACE({grown}, 'a', {grown}) IS NULL", rows) == [T, T]
+
+
 @pytest.mark.parametrize("pattern", ["s", "'('", "'(?=a)'", "'(a{999}){999}{999}'"])
 def test_a_regular_expression_cannot_fail_on_a_row(pattern):
     with pytest.raises(QueryError, match=r"constant pattern|no regular expression"):

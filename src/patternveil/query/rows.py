@@ -27,6 +27,8 @@ from patternveil.query.syntax import Type
 _EARLIEST, _LATEST = -62_135_510_400e6, 253_402_214_400e6
 # Of each unit, so many leave the calendar from anywhere in it.
 _MOST_STEPS = {"day": 4e6, "week": 6e5, "month": 12e4, "quarter": 4e4, "year": 1e4}
+# Nested calls multiply lengths, so one value could otherwise use up the memory.
+_MOST_ADDED_BY_REPLACE = 100_000
 COMPARE: dict[str, Callable[[Any, Any], Any]] = {
     "=": operator.eq,
     "<>": operator.ne,
@@ -349,6 +351,9 @@ def _by_parts(function: str, columns: Sequence[pl.Series]) -> pl.Series:
         before = pl.when(mark == "").then(0).otherwise(parts.list.first().str.len_chars())
         result = (text.str.contains(mark, literal=True) * (before + 1)).cast(pl.Float64)
     else:
+        each = third.str.len_chars().cast(pl.Int64) - mark.str.len_chars()
+        marks = pl.when(mark == "").then(text.str.len_chars() + 1).otherwise(parts.list.len() - 1)
+        third = pl.when(marks * each <= _MOST_ADDED_BY_REPLACE).then(third)
         joined = parts.list.join(third)
         around = pl.when(text == "").then(third).otherwise(pl.concat_str(third, joined, third))
         result = pl.when(mark == "").then(around).otherwise(joined)

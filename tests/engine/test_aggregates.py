@@ -66,6 +66,13 @@ def test_measure_row_by_row(measure, expected):
     assert measured(measure) == expected
 
 
+@pytest.mark.parametrize("arguments", ["(x), '', kind", "(DISTINCT x), '', '3'", "(x), '', NULL"])
+def test_a_text_for_null_is_refused_where_it_would_differ_from_trinos(arguments):
+    assert measured("ARRAY_JOIN(ARRAY_AGG(x), '', '3')") == ["3", "33", "337", "3377"]
+    with pytest.raises(InputError, match="text for NULL must be a constant"):
+        measured(f"ARRAY_JOIN(ARRAY_AGG{arguments})")
+
+
 def test_excluded_rows_and_gaps_are_gathered():
     hidden = "PATTERN (A {- B -} -> C) DEFINE C AS note = '=r'"
     assert measured("ARRAY_AGG(CLASSIFIER())", shape=hidden) == [

@@ -124,6 +124,8 @@ def _of_lists(call: s.Call) -> s.Expression | None:
             places = ((s.Literal(at + 1), s.Literal(at - len(items))) for at in range(len(items)))
             return s.Case(tuple(s.In(index, each) for each in places), items, _NULL)
         case "ARRAY_JOIN", (rows, separator, *blank) if s.items_of(rows) and len(blank) < 2:
+            if blank and isinstance(rows, s.Gathering):
+                _check_blank(rows, blank[0])
             texts: list[s.Expression] = [s.Cast(each, "VARCHAR") for each in s.items_of(rows)]
             texts = [s.Call("COALESCE", (each, *blank)) if blank else each for each in texts]
             joined = s.Call("CONCAT_WS", (separator, s.with_items(rows, texts)))
@@ -135,6 +137,15 @@ def _of_lists(call: s.Call) -> s.Expression | None:
                 return replace(rows, keys=(s.SortKey(item), *rows.keys))
             return _cardinality(rows, item) if function == "CARDINALITY" else None
     return None
+
+
+def _check_blank(rows: s.Gathering, blank: s.Expression) -> None:
+    """It goes inside the aggregate, so it would be read on each row, and count as a value."""
+    if rows.distinct or not (isinstance(blank, s.Literal) and isinstance(blank.value, str)):
+        raise blank.error(
+            "with ARRAY_AGG, ARRAY_JOIN's text for NULL must be a constant, and does not go with "
+            "DISTINCT. Put COALESCE inside the aggregate."
+        )
 
 
 def _cardinality(rows: s.Gathering, item: s.Expression) -> s.Expression:

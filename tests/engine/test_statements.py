@@ -263,3 +263,9 @@ def test_a_star_can_stand_beside_an_expression():
 def test_what_a_frames_statement_cannot_do(listed, rest, cause):
     with pytest.raises(InputError, match=cause):
         match_recognize(VISITS, AROUND.format(listed, rest))
+
+
+def test_a_list_of_times_has_the_zone_of_its_column_wherever_that_stands():
+    zoned = VISITS.head(1).with_columns(pl.col("at").dt.replace_time_zone("Europe/Oslo"))
+    found = match_recognize(zoned, "MEASURES ARRAY[NULL, at] AS m PATTERN (A)")
+    assert found["m"].to_list() == [[None, zoned["at"].item()]]

@@ -275,7 +275,8 @@ def _as_the_frame_has_it(
     values: pl.Series, measure: s.Expression, types: pl.Schema, zone: str
 ) -> pl.Series:
     """Times are in UTC so far. They get the type of the column that they come from."""
-    measure = next(iter(s.items_of(measure)), measure)
+    if items := s.items_of(measure):
+        measure = next((each for each in items if _times_in(each, types)), items[0])
     if measure.type is not Type.TIME:
         return values
     times = pl.element() if values.dtype == pl.List else pl.first()

@@ -269,3 +269,17 @@ def test_a_list_of_times_has_the_zone_of_its_column_wherever_that_stands():
     zoned = VISITS.head(1).with_columns(pl.col("at").dt.replace_time_zone("Europe/Oslo"))
     found = match_recognize(zoned, "MEASURES ARRAY[NULL, at] AS m PATTERN (A)")
     assert found["m"].to_list() == [[None, zoned["at"].item()]]
+
+
+@pytest.mark.parametrize(
+    ("listed", "expected"),
+    [
+        ("true", {"true": [4]}),
+        ("case k, true is", {"k": [5], "is": [4]}),
+        ("NULL k", {"k": [None]}),
+    ],
+)
+def test_a_list_of_names_can_have_keywords(listed, expected):
+    query = f"SELECT {listed} FROM t MATCH_RECOGNIZE (ALL ROWS PER MATCH PATTERN (A))"
+    found = match_recognize(pl.DataFrame({"true": [4], "case": [5]}), query)
+    assert found.to_dict(as_series=False) == expected

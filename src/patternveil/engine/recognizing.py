@@ -49,7 +49,7 @@ def match_recognize(
         )
     check_limit("max_partial_matches", max_partial_matches)
     table = as_table(frame)
-    syntax, outer = parse_statement(query)
+    syntax, outer = parse_statement(query, table.columns)
     checked = _checked(syntax, table)
     result = _recognized(checked, table, max_partial_matches)
     return _finished(result, checked, outer) if outer else result

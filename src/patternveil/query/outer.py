@@ -1,6 +1,7 @@
 """What a statement does to the whole result of MATCH_RECOGNIZE, which only a frame has."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -27,11 +28,18 @@ class Outer:
     limit: int | None = None
 
 
-def parse_statement(text: str) -> tuple[s.Query, Outer | None]:
+def parse_statement(text: str, columns: Sequence[str]) -> tuple[s.Query, Outer | None]:
     """If the statement does more than choose columns, the query gives them all."""
     pieces = pieces_of(text)
     if pieces[0].bare != "SELECT":
         return parse_query(text), None
+    with suppress(QueryError):
+        # In a list of names, TRUE or NULL is the column of that name, if there is one.
+        query = parse_query(text)
+        known = {*map(fold, columns), *(fold(each.name) for each in query.measures)}
+        chosen = (each.expression for each in query.select or ())
+        if all(isinstance(each, s.Column) and fold(each.name) in known for each in chosen):
+            return query, None
     listed, body, alias, rest = frame_of(pieces)
     distinct = listed[0].bare == "DISTINCT" and listed[1].bare not in (",", "FROM", "AS")
     outer = Outer((), distinct)
@@ -46,9 +54,9 @@ def parse_statement(text: str) -> tuple[s.Query, Outer | None]:
     only_names = all(each and isinstance(each.expression, s.Column) for each in items)
     if not (distinct or rest[1:]) and (only_names or items == (None,)):
         return parse_query(text), None
-    query = parse_pieces(body, "query")
-    assert isinstance(query, s.Query)
-    return query.under_select(()), replace(outer, items=items)
+    inner = parse_pieces(body, "query")
+    assert isinstance(inner, s.Query)
+    return inner.under_select(()), replace(outer, items=items)
 
 
 def _outermost(pieces: Sequence[Piece], spellings: Sequence[str]) -> Iterator[int]:

@@ -81,3 +81,15 @@ def test_a_file_with_no_header_gives_its_declared_columns(cli):
         'A,"a,b",1.0',
         "B,007,2.0",
     ]
+
+
+def test_a_column_whose_name_is_taken_leaves_the_known_columns(cli):
+    found = line_by_line(cli, [HEADER.replace("note", "start"), *ROWS]).splitlines()
+    assert [line.split("Z,")[-1] for line in found] == [f"{COLUMNS},x", "A,1.0", "B,2.0"]
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_a_later_header_can_lack_a_column_that_no_query_names(cli, is_restarted):
+    lines = [HEADER + ROWS[0] + "x,time,id\n", "2,2024-01-01T00:00:01Z,s\n"]
+    found = line_by_line(cli, lines if is_restarted else ["".join(lines)]).splitlines()
+    assert [line.split("Z,")[-1] for line in found[1:]] == ['A,"a,b",1.0', "B,,2.0"]

@@ -82,7 +82,9 @@ class MatchFlow:
         self._changed: set[str] = set()
         self._found: list[pl.DataFrame] = []
         self.blank = self._no_matches()
-        self._reading = Reading(factory.stream, self._recipe.columns, context.rejects.pending)
+        self._reading = Reading(
+            factory.stream, self._recipe.columns, context.rejects.pending, needed=factory.columns
+        )
         # A topic has no heading. A job that has begun with no stored columns has the known ones.
         has_begun = job.written or self._clocks
         if self._recipe.is_open and not (has_begun or any(map(is_broker, self._settings.inputs))):
@@ -146,8 +148,15 @@ class MatchFlow:
         return self._tagged(blank, "")
 
     def _choose(self, names: list[str]) -> tuple[str, ...]:
-        self._recipe = self._recipe.over(names)
-        self.blank, self._chosen = self._no_matches(), {"columns": json.dumps(names).encode()}
+        factory, chosen = self._recipe, json.dumps(names)
+        try:
+            self._recipe = factory.over(names)
+            self.blank = self._no_matches()
+        except InputError as error:
+            self._settings.note(f"SELECT * has only the declared and named columns: {error}")
+            self._recipe, chosen = factory.over(None), json.dumps(None)
+            self.blank = self._no_matches()
+        self._chosen = {"columns": chosen.encode()}
         return self._recipe.columns
 
     def _matcher(self, saved: bytes | None) -> AnyMatcher:

@@ -33,6 +33,7 @@ from patternveil.events.jsonlines import numbered_lines, objects_of, read_json_l
 from patternveil.events.jsonvalues import shallow
 from patternveil.events.layouts import DATED, Layout, folded_names, is_filler
 from patternveil.events.listing import columns_of_event, columns_of_header
+from patternveil.events.names import has_column
 from patternveil.events.regularity import regularity
 from patternveil.events.rownames import RowNames, row_names
 from patternveil.events.schema import LINE, fold
@@ -67,6 +68,14 @@ def checked(pieces: list[pl.DataFrame], reading: Reading, is_json: bool) -> pl.D
         is_garbled = rows[subject].str.contains("\ufffd", literal=True).fill_null(False)
         rows = reading.rejects.without(rows, is_garbled, _GARBLED)
     return tidy(rows, reading.stream)
+
+
+def _with_all(rows: pl.DataFrame, optional: list[str]) -> pl.DataFrame:
+    """These come last, so that pieces under different headers have one order."""
+    if not optional:
+        return rows
+    cells = (rows[n] if n in rows else pl.lit(None, pl.String).alias(n) for n in optional)
+    return rows.drop(optional, strict=False).with_columns(cells)
 
 
 class LineParser:
@@ -114,6 +123,7 @@ class LineParser:
         waiting = 0
         if block and self._layout:
             pieces, waiting = self._csv_pieces(block, line)
+            pieces = [_with_all(each, self._reading.optional) for each in pieces]
         elif block:
             pieces = self._json_pieces(block, line)
         if not pieces:
@@ -241,7 +251,11 @@ class LineParser:
         if not json_object(heading.encode()):
             if self._reading.choose:
                 self._reading.offer(columns_of_header([heading], self._name, self._stream))
-            self._layout = text_layout([heading], self._name, self._stream, self._reading.columns)
+            wanted = self._reading.columns
+            if optional := self._reading.optional:
+                names = columns_of_header([heading], self._name, self._stream)
+                wanted = [n for n in wanted if n not in optional or has_column(n, names)]
+            self._layout = text_layout([heading], self._name, self._stream, wanted)
 
     def _settle(self, found: RowNames) -> None:
         assert self._layout

@@ -22,16 +22,24 @@ class Reading:
     """What is read from each record, and where the unreadable ones go.
 
     `choose`, if it is set, is told the columns of the first heading, and gives the attributes.
+    Those that are not `needed`, if that is set, are NULL under a later header that lacks them.
     """
 
     stream: Stream
     attributes: tuple[str, ...]
     rejects: Rejects
     choose: Callable[[list[str]], tuple[str, ...]] | None = None
+    needed: tuple[str, ...] | None = None
 
     def offer(self, names: list[str]) -> None:
         if self.choose:
             self.attributes, self.choose = self.choose(names), None
+
+    @property
+    def optional(self) -> list[str]:
+        needed = self.attributes if self.needed is None else self.needed
+        kept = wanted_columns(self.stream, needed)
+        return [name for name in self.attributes if name not in kept]
 
     @property
     def columns(self) -> list[str]:

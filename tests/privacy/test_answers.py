@@ -261,3 +261,13 @@ def test_the_ledger_says_what_two_inputs_show_and_adds_no_events_to_episodes(tmp
     text = policy_text().replace('"answers"', '"events"').replace("(A+)", "(A)")
     Protector(make_plan(Policy.parse(text)), tmp_path / "key").protect(events(1))
     assert "ε = 2 for stay, ε = 16 for an episode of stay. They were not all" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "separator", ["CONCAT_WS(kind, '', '')", "REPLACE(kind, 'a', kind)", "LISTAGG(kind)"]
+)
+def test_a_target_cannot_multiply_the_length_of_a_text(separator):
+    query = "MEASURES CONCAT_WS({}, {}, '') AS m PATTERN (A) DEFINE A AS x > 5"
+    assert plan_of("", queries={"long": query.format("kind", separator)})
+    with pytest.raises(InputError, match="a text of any length"):
+        plan_of("", queries={"long": query.format(separator, "kind")})

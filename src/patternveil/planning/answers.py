@@ -28,9 +28,10 @@ from patternveil.privacy.form import ANSWERED
 from patternveil.privacy.plan import Budget, Plan
 from patternveil.privacy.policy import Policy
 from patternveil.privacy.tables import Constant
+from patternveil.query import syntax as s
 from patternveil.query.checks import CheckedQuery, columns_read
 from patternveil.query.readings import Place, possible_values, readings
-from patternveil.query.targets import Targets
+from patternveil.query.targets import Target, Targets
 
 _NEVER, _ALWAYS = Constant(size=2), Constant(size=2, output=1)
 _FACTORS = (0.0, 1 / 3, 2 / 3, 0.9, 1.1, 1.5, 3.0)
@@ -53,6 +54,7 @@ def blank_answers_plan(policy: Policy, targets: Targets | None, method: str) -> 
         raise InputError(f"[release]: {name!r} is under both exact and give_up. Keep it in one.")
     check_released(declarations, targets)
     for name, target in targets.items():
+        _refuse_growth(target)
         # Only the policy knows what is public. Any key would be sound, as a window stands alone.
         try:
             check_order(target.query, policy.declarations)
@@ -227,3 +229,22 @@ def _cells_read(query: CheckedQuery, plan: Plan) -> Iterator[tuple[str, dict[str
             row = possible_values(query, variable, plan.public_categories)
             columns = columns_read(reading.column, query.schema)
             yield from ((column, row) for column in columns if fold(column) not in keys)
+
+
+def _refuse_growth(target: Target) -> None:
+    """A lack of memory ends the process, and so would tell of the value that caused it.
+
+    A plan does not check this itself, since stored plans must open.
+    """
+    nodes = s.walk(target.query.syntax)
+    joins = (each for each in nodes if isinstance(each, s.Call) and each.function == "CONCAT_WS")
+    if any(_lengthens(part) for each in joins for part in s.walk(each.arguments[0])):
+        raise InputError(
+            f"the target {target.name!r} makes a separator by joining or replacing, so one "
+            "event could make a text of any length. Use a constant or a column as the separator."
+        )
+
+
+def _lengthens(node: s.Node) -> bool:
+    functions = "CONCAT_WS", "LISTAGG", "REPLACE"
+    return isinstance(node, s.Call | s.Gathering) and node.function in functions

@@ -28,7 +28,6 @@ def influenced(episode: int, look_back: int, form: Form) -> int:
 def look_back(target: Target, form: Form) -> int:
     """Any length is sound, since a window is matched on nothing else. This one suits the query."""
     assert form.window
-    _refuse_growth(target)
     query, whole = target.query.syntax, (form.horizon_windows or 0) * form.window
     rows = min(_longest(query.pattern), query.within_events or math.inf)
     looks_before = any(reading.offset < 0 for reading in readings(target.query))
@@ -51,22 +50,6 @@ def look_back(target: Target, form: Form) -> int:
             "Shorten its WITHIN, or use longer windows."
         )
     return length
-
-
-def _refuse_growth(target: Target) -> None:
-    """A lack of memory ends the process, and so would tell of the value that caused it."""
-    nodes = s.walk(target.query.syntax)
-    joins = (each for each in nodes if isinstance(each, s.Call) and each.function == "CONCAT_WS")
-    if any(_lengthens(part) for each in joins for part in s.walk(each.arguments[0])):
-        raise InputError(
-            f"the target {target.name!r} makes a separator by joining or replacing, so one "
-            "event could make a text of any length. Use a constant or a column as the separator."
-        )
-
-
-def _lengthens(node: s.Node) -> bool:
-    functions = "CONCAT_WS", "LISTAGG", "REPLACE"
-    return isinstance(node, s.Call | s.Gathering) and node.function in functions
 
 
 def _longest(pattern: s.Node) -> float:

@@ -82,7 +82,8 @@ def test_a_stored_plan_keeps_its_noise_and_leaves_a_nested_parent_blank(tmp_path
     assert (release["v"].to_list(), noted) == ([None, "a", None, None, None, "b [1]"], 3)
     assert release["v.hr"].to_list() == noise
     protector = Protector(plan, KEY)
-    assert protector.push_event({"time": 1, "v": OrderedDict(hr=1)})[0]["v"] is None
+    for cell in (OrderedDict(hr=1), (SECRET, 1), '\n {"hr": 1}'):
+        assert protector.push_event({"time": 1, "v": cell})[0]["v"] is None
     frame = pl.DataFrame({"time": [1], "v": [{"hr": 1}], "v.hr": [1]})
     assert protector.protect(frame)["v"].to_list() == [None]
 

@@ -15,7 +15,7 @@ from patternveil.events.schema import Category, Text, columns_of, fold
 from patternveil.privacy.declarations import Declarations
 
 # How the text of an object or a list begins, in JSON and in Python.
-_NESTED = r"^([\[{]|[A-Za-z_][A-Za-z0-9_]*\()"
+_NESTED = r"^[ \t\r\n]*([\[{(]|[A-Za-z_][A-Za-z0-9_]*\()"
 
 
 def check_parents(declarations: Declarations, noised: Iterable[str]) -> None:

@@ -42,7 +42,7 @@ def load(may_compile: bool) -> bool:
         if not may_compile:
             return False
         log = logging.getLogger("patternveil.progress")
-        log.info("Compiling the matcher. This is done once, and takes some 20 seconds.")
+        log.info("Compiling the matcher. This is done once, and takes some 25 seconds.")
         from patternveil.engine.loop.translating import compiled, object_file
 
         for number, entry in enumerate(lacking, start=1):

@@ -36,7 +36,12 @@ attributes.x = {{type = "number", min = 0, max = 99, step = 1}}
 private.high = {{epsilon = 1.0, query = "PATTERN (A) DEFINE A AS x > 90"}}
 """
 COPY = "import polars, sys; polars.scan_csv(sys.argv[1], infer_schema=False).sink_csv('copy.csv')"
-ASK = "import chdb, sys; open('peer.csv', 'wb').write(chdb.query(sys.argv[1], 'CSV').bytes())"
+# It leaves as our command does, without freeing its objects.
+ASK = """import chdb, os, sys
+with open('peer.csv', 'wb') as file:
+    file.write(chdb.query(sys.argv[1], 'CSV').bytes())
+os._exit(0)
+"""
 FEW_ROWS = 1000
 SINGLE_EVENTS = 100_000
 TIMES = {"start": pl.Datetime("us", "UTC"), "end": pl.Datetime("us", "UTC")}

@@ -26,7 +26,7 @@ def random_column(random, rows):
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv"])
 def test_any_frame_gives_the_general_writers_bytes(suffix, tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "TEXT_ROWS", 60)
+    monkeypatch.setattr(plain_output, "_BATCH_ROWS", 60)
     join, ways, path = plain_output.join, Counter(), tmp_path / f"out.{suffix}"
     monkeypatch.setattr(plain_output, "join", lambda *given: ways.update("s") or join(*given))
     for seed in range(120):
@@ -36,6 +36,6 @@ def test_any_frame_gives_the_general_writers_bytes(suffix, tmp_path, monkeypatch
         expected = path.read_bytes()
         with monkeypatch.context() as patch:
             patch.setattr(spelling, "_FEW_ROWS", 20)
-            writing.write_frames_by(plain_output.write_plain_csv, [rows], path)
+            plain_output.write_plainly([rows], path)
         assert path.read_bytes() == expected, seed
     assert 40 <= ways["s"] <= 200

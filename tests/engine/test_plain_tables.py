@@ -188,9 +188,9 @@ def test_a_head_start_is_used_only_if_it_serves(
 def test_matches_are_written_while_a_file_is_still_read(small, tmp_path, monkeypatch):
     path, told, read_by_then = table_of(["s"] * 2000, tmp_path / "events.csv"), [], []
 
-    def writing(_, frames, __):
+    def writing(frames, _):
         read_by_then.extend(sum(told) for frame in frames if frame.height)
 
-    monkeypatch.setattr(files, "write_frames_by", writing)
+    monkeypatch.setattr(files, "write_plainly", writing)
     write_matches(targets_of(by_kind("A A")), [str(path)], str(tmp_path / "out"), told.append)
     assert read_by_then[0] < read_by_then[-1] / 2

@@ -75,7 +75,7 @@ def test_a_broken_last_line_lets_nothing_out_and_spends_nothing(capfd, output):
 
 
 def test_a_file_that_cannot_be_written_spends_nothing(monkeypatch):
-    monkeypatch.setattr(writing, "TEXT_ROWS", 10)
+    monkeypatch.setattr(writing, "BATCH_ROWS", 10)
     monkeypatch.setattr(writing, "write_csv", Mock(side_effect=InputError("no room")))
     RAW.write_csv("raw.csv")
     with pytest.raises(InputError, match="no room"):
@@ -91,7 +91,7 @@ def test_no_one_can_read_the_attempt_that_is_given_up(monkeypatch):
         file.flush()
         shown.append(list(Path("out").iterdir()))
 
-    monkeypatch.setattr(writing, "TEXT_ROWS", 50)
+    monkeypatch.setattr(writing, "BATCH_ROWS", 50)
     monkeypatch.setattr(writing, "write_csv", write_and_look)
     LATE.write_csv("raw.csv")
     app(f"{PROTECT} out/r.csv".split(), standalone_mode=False)

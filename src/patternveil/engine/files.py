@@ -27,7 +27,7 @@ from patternveil.engine.one_target import MatchError
 from patternveil.engine.output import ORDER, in_output_order
 from patternveil.engine.passes import outputs_in_own_orders
 from patternveil.engine.plain_lines import NotPlainError
-from patternveil.engine.plain_output import write_plain_csv
+from patternveil.engine.plain_output import write_plainly
 from patternveil.engine.plain_tables import plain_tables, read_plain
 from patternveil.engine.stacking import stacked
 from patternveil.events.listing import columns_of_file
@@ -36,7 +36,6 @@ from patternveil.events.reading import read_rows
 from patternveil.events.rereading import Meter, can_read_again
 from patternveil.events.sources import STANDARD_STREAM, Progress
 from patternveil.events.threads import fetched_ahead, mapped_ahead
-from patternveil.events.writing import write_frames_by
 from patternveil.inputs import readable_twice
 from patternveil.query.targets import Targets, advising_on_quotes
 
@@ -99,9 +98,9 @@ def write_matches(
         state = AllTargets(compiled)
         with files.attempt(state) as outputs:
             with closing(fetched_ahead((each, state.settled_until) for each in outputs)) as ahead:
-                write_frames_by(write_plain_csv, _as_settled(ahead), output)
+                write_plainly(_as_settled(ahead), output)
             return
-    write_frames_by(write_plain_csv, files.matches(), output)
+    write_plainly(files.matches(), output)
 
 
 class _Files:

@@ -3,19 +3,23 @@
 Texts that need quotes or a guard are left to the general writer. A test holds the two equal.
 """
 
+from collections.abc import Iterable
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from patternveil.documents import StrPath
 from patternveil.engine.factorizing import factorize
 from patternveil.engine.loop.compiling import switch
 from patternveil.engine.loop.joining import BLANK, LONGEST_CLOCK, SPARE_BYTES, join
 from patternveil.engine.loop.layout import Integers
 from patternveil.events.formulas import may_need_guards
 from patternveil.events.spelling import clocks_of_a_day, from_first_date
-from patternveil.events.writing import write_csv
+from patternveil.events.writing import write_csv, write_frames_by
 
+# Few, so that the last are soon written.
+_BATCH_ROWS = 100_000
 _LEAST_REPEATS = 8
 # Room is set aside for a column's longest text in every row.
 _LONGEST_TEXT = 200
@@ -27,8 +31,12 @@ class _Column(NamedTuple):
     is_time: bool
 
 
-def write_plain_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
-    """As `write_csv`."""
+def write_plainly(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
+    """As `write_frames`."""
+    return write_frames_by(_write_csv, _BATCH_ROWS, frames, path)
+
+
+def _write_csv(batch: pl.DataFrame, file: BinaryIO, separator: str, with_header: bool) -> None:
     may_be_plain = switch.is_on and all(each in (pl.String, pl.Datetime) for each in batch.dtypes)
     columns = [_coded(each, separator) for each in batch] if may_be_plain else []
     if len(plain := [each for each in columns if each]) < batch.width:

@@ -20,8 +20,6 @@ from patternveil.events.xes import write_xes
 from patternveil.files import atomic_file, standard_output, start_storing, unseen_file
 
 BATCH_ROWS = 250_000
-# Fewer, so that the last are soon written.
-TEXT_ROWS = 100_000
 
 CsvWriter = Callable[[pl.DataFrame, BinaryIO, str, bool], None]
 
@@ -46,22 +44,26 @@ def write_frames(frames: Iterable[pl.DataFrame], path: StrPath) -> int:
 
         write_frames([released], "released.parquet")
     """
-    return write_frames_by(write_csv, frames, path)
+    return write_frames_by(write_csv, BATCH_ROWS, frames, path)
 
 
-def write_frames_by(as_csv: CsvWriter, frames: Iterable[pl.DataFrame], path: StrPath) -> int:
+def write_frames_by(
+    as_csv: CsvWriter, text_rows: int, frames: Iterable[pl.DataFrame], path: StrPath
+) -> int:
+    """CSV and JSON Lines are written so many rows at a time."""
     is_standard = os.fspath(path) == STANDARD_STREAM
     output = standard_output() if is_standard else atomic_file(path)
-    return _write(as_csv, frames, path, output)
+    return _write(as_csv, text_rows, frames, path, output)
 
 
 def write_unseen(frames: Iterable[pl.DataFrame], path: StrPath) -> None:
     """To a plain file, of which no one can read a part before the frames have ended well."""
-    _write(write_csv, frames, path, unseen_file(path))
+    _write(write_csv, BATCH_ROWS, frames, path, unseen_file(path))
 
 
 def _write(
     as_csv: CsvWriter,
+    text_rows: int,
     frames: Iterable[pl.DataFrame],
     path: StrPath,
     output: AbstractContextManager[BinaryIO],
@@ -85,7 +87,7 @@ def _write(
                 start_storing(file, start)
             return batch.height
 
-        batches = enumerate(_even_batches(frames, TEXT_ROWS))
+        batches = enumerate(_even_batches(frames, text_rows))
         # A write to a pipe can block, and must then yield to Ctrl-C.
         rows = sum(map(write, batches) if is_pipe else mapped_ahead(write, batches, in_turn=True))
         file.flush()

@@ -191,7 +191,7 @@ def single_events(bench: Bench) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000_000, help="and ten times as many")
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=9)
     options = parser.parse_args()
     print(machine())
     # Installing does this, but not from a checkout.

@@ -70,10 +70,8 @@ def _coded(cells: pl.Series, separator: str) -> _Column | None:
         numbers, distinct = factorize(cells.fill_null("") if cells.has_nulls() else cells)
         if not 0 < len(distinct) <= len(cells) // _LEAST_REPEATS:
             return None
-        if max(map(len, distinct)) > _LONGEST_TEXT or set("".join(distinct)) & {
-            *'"\r\n',
-            separator,
-        }:
+        needs_quotes = not set("".join(distinct)).isdisjoint('"\r\n' + separator)
+        if needs_quotes or max(map(len, distinct)) > _LONGEST_TEXT:
             return None
         if may_need_guards(pl.Series([*filter(None, distinct)], dtype=pl.String)):
             return None

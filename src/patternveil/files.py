@@ -42,7 +42,6 @@ def unseen_file(path: StrPath) -> Iterator[BinaryIO]:
     """As `atomic_file`, but until the block ends well nothing shows in the folder."""
     with _blaming(path), _unnamed_in((final := _with_folder(path)).parent) as unnamed:
         yield unnamed
-        _sync(unnamed)
         try:
             _give_name(unnamed, final)
         except OSError:
@@ -63,6 +62,7 @@ def _give_name(unnamed: BinaryIO, final: Path) -> None:
     with _opened(Path("/proc/self/fd")) as own, _replacing(final) as draft:
         if final.exists():
             os.fchmod(unnamed.fileno(), final.stat().st_mode)
+        _sync(unnamed)
         os.link(str(unnamed.fileno()), draft, src_dir_fd=own)
 
 
